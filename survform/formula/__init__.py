@@ -1,0 +1,1 @@
+"""Formula and data to one validated design. Only this layer knows formulaic, patsy and dtypes."""

@@ -1,0 +1,367 @@
+"""From a formula and data to a design: one mask of missing values, then every part."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform import arguments, limits
+from survform._typing import Array
+from survform.errors import ArgumentError, DataError, FormulaError
+from survform.formula import matrix, syntax
+from survform.formula.columns import warn_of_near_duplicates
+from survform.formula.design import Description, Design, Specials
+from survform.formula.engines import ENGINES, Captured
+from survform.formula.expressions import Expression
+from survform.formula.factors import Factor, Variable
+from survform.formula.frames import Source
+from survform.formula.response import Outcome, Response, stack
+from survform.formula.sides import flat
+from survform.formula.table import Table, environment
+from survform.numerics.arrays import compress
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a model can use.
+
+    Attributes
+    ----------
+    matrix
+        The right side holds covariates, not groups.
+    own_intercept
+        The model has an intercept, so a formula can remove it.
+    counts
+        Counts of distinct rows are enough, so a lazy frame is not collected.
+    """
+
+    name: str
+    specials: tuple[str, ...] = ("strata", "cluster")
+    matrix: bool = False
+    entry: bool = True
+    intervals: bool = False
+    causes: bool = False
+    endpoints: bool = False
+    own_intercept: bool = False
+    counts: bool = False
+
+
+@dataclass(frozen=True)
+class Extra:
+    """A model's own inputs: the expressions that join the mask, and how to read the kept rows."""
+
+    expressions: list[Expression]
+    read: Callable[[Table], Any]
+    keeps_missing_outcomes: bool = False
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments that every model shares."""
+
+    subset: Any = None
+    weights: Any = None
+    freq_weights: Any = None
+    missing: str = "drop"
+    engine: str = "formulaic"
+    eval_env: Any = None
+    time_tol: float = 1e-10
+
+
+class Builder:
+    """The expressions of one formula, bound to one data set."""
+
+    def __init__(self, formula: str, data: Any, needs: Needs, options: Options) -> None:
+        arguments.one_of("missing", options.missing, ("drop", "raise"))
+        arguments.one_of("engine", options.engine, ENGINES)
+        self.tolerance = arguments.number("time_tol", options.time_tol, 0, 1e-3, closed=True)
+        self.formula, self.needs, self.options = formula, needs, options
+        survs, right = syntax.split(formula)
+        self.table = table = Table(Source(data), environment(options.eval_env))
+        self.outcomes = [Outcome(surv, table, needs.causes) for surv in survs]
+        others: tuple[str, ...] = ()
+        if syntax.has_dot(right):
+            used = {r.name for o in self.outcomes for e in o.expressions for _, r in e.references}
+            others = tuple(n for n in table.source.names if isinstance(n, str) and n not in used)
+        self.right = syntax.right_side(right, others)
+        _check_syntax(survs, self.right, needs)
+        bind = table.binder.bind
+        self.terms = [[bind(source, "auto") for source in term] for term in self.right.terms]
+        self.specials = {
+            name: [
+                bind(s, "number" if name == "offset" else "label") for s in self.right.special(name)
+            ]
+            for name in syntax.SPECIALS
+        }
+        self.weights = {
+            name: table.argument(name, value, "number")
+            for name in ("weights", "freq_weights")
+            if (value := getattr(options, name)) is not None
+        }
+
+    def build(self, extra: Extra | None = None) -> Design:
+        shared = [e for part in (*self.terms, *self.specials.values()) for e in part]
+        shared += [*self.weights.values(), *(extra.expressions if extra else ())]
+        table = self._subset(self.table, shared)
+        if not len(table):
+            raise DataError(
+                "The data have no rows" + " in the subset" * (table.rows is not None) + "."
+            )
+        absent = table.missing(shared)
+        by_outcome = [outcome.missing(table) for outcome in self.outcomes]
+        lacking = [_any(flags, len(table)) for flags in by_outcome]
+        dropped = _any(absent, len(table))
+        keeps = extra is not None and extra.keeps_missing_outcomes
+        if keeps:
+            _refuse_half_outcomes(table, self.outcomes[0], by_outcome[0], ~dropped)
+        else:
+            unusable = np.logical_and.reduce(lacking)
+            dropped |= unusable
+            absent |= {k: v & unusable for flags in by_outcome for k, v in flags.items()}
+        if self.options.missing == "raise":
+            strict = absent if keeps else reduce(lambda a, b: a | b, by_outcome, absent)
+            for name, flags in strict.items():
+                table.refuse(
+                    flags, f"{name!r} is missing", "Pass missing='drop' to leave them out."
+                )
+        sizes = _counts(table)
+        tally = {name: _total(flags, sizes) for name, flags in absent.items() if flags.any()}
+        if dropped.all():
+            raise DataError(f"Every row has a missing value. Rows missing, by column: {tally}.")
+        keep = ~dropped
+        if self.weights:
+            keep[keep] = self._positive_weights(table.select(keep))
+        self.kept = table.select(keep)
+        design = self._read(self.kept, [~flags[keep] for flags in lacking], extra)
+        description = replace(
+            design.description, n_dropped=_total(dropped, sizes), dropped_by=tuple(tally.items())
+        )
+        return replace(design, description=description)
+
+    def without_strata(self) -> Design:
+        self.specials = self.specials | {"strata": []}
+        return self.build()
+
+    def _subset(self, table: Table, shared: list[Expression]) -> Table:
+        subset, source = self.options.subset, table.source
+        flags = None
+        if subset is not None and (isinstance(subset, str) or source.lazy or _is_mask(subset)):
+            flags = table.argument("subset", subset, "text")
+        if source.lazy and not source.collected:
+            used = (
+                shared + [e for o in self.outcomes for e in o.expressions] + [flags] * bool(flags)
+            )
+            names = list(dict.fromkeys(r.name for e in used if e for _, r in e.references))
+            for name in names:
+                if name not in source:
+                    raise source.unknown(name)
+            source.collect(names, self.needs.counts and all(e.elementwise for e in used if e))
+        if subset is None:
+            return table
+        if flags is None:
+            return table.select(_labelled_rows(table.index(), subset))
+        known = ~_any(table.missing([flags]), len(table))
+        column = table.select(known).evaluate(flags)
+        if column.kind != "flag":
+            raise ArgumentError(
+                f"subset must be True or False in each row: {flags.label!r} is not."
+            )
+        known[known] = column.values == 1
+        fresh = table.select(known)
+        fresh.forget()
+        return fresh
+
+    def _positive_weights(self, table: Table) -> Array:
+        positive = np.ones(len(table), dtype=bool)
+        for name, expression in self.weights.items():
+            values = table.numbers(expression)
+            table.refuse(
+                values < 0, f"The weight {expression.label!r} is negative", "Correct them."
+            )
+            if name == "freq_weights":
+                fault = f"The frequency {expression.label!r} is not a whole number"
+                table.refuse(values % 1 != 0, fault, "For sampling weights, use weights=.")
+            positive &= values > 0
+        if not positive.any():
+            raise DataError("Every weight is 0.")
+        if not positive.all():
+            zero = _total(~positive, _counts(table))
+            table.notes[f"{zero:,} rows of weight 0 were left out."] = None
+        return positive
+
+    def _read(self, table: Table, present: list[Array], extra: Extra | None) -> Design:
+        needs, specials, n = self.needs, self.specials, len(table)
+        responses = [
+            outcome.read(table.select(flags), self.tolerance)
+            for outcome, flags in zip(self.outcomes, present, strict=True)
+            if flags.any() or _no_outcome(outcome)
+        ]
+        groups, covariates = Factor.constant(n), None
+        if needs.matrix:
+            intercept = self.right.intercept or not needs.own_intercept
+            covariates = matrix.build(table, self.terms, self.options.engine, intercept)
+        else:
+            groups = factor_of(table, flat(self.terms))
+            remedy = (
+                "Each distinct value makes a curve: cut a measurement into classes, or use coxph."
+            )
+            limits.check(len(groups), limits.GROUPS, f"groups of {', '.join(groups.names)}", remedy)
+        strata = factor_of(table, specials["strata"])
+        if twice := set(groups.names) & set(strata.names):
+            raise FormulaError(f"{twice.pop()!r} cannot be both a group and a stratum.")
+        weights, freq = (
+            table.numbers(self.weights[name]) if name in self.weights else None
+            for name in ("weights", "freq_weights")
+        )
+        if (counts := _counts(table)) is not None:
+            freq = counts if freq is None else freq * counts
+        first = self.outcomes[0]
+        kept = [*specials["strata"], *specials["offset"], *first.expressions]
+        variables = {k: v for e in kept for k, v in table.captured(e).items()}
+        design = Design(
+            Description(
+                self.formula.strip(), self.formula.partition("~")[0].strip(), first.time.label, 0, 0
+            ),
+            responses[0],
+            groups,
+            strata,
+            factor_of(table, specials["endpoint"]),
+            table.index(),
+            self.tolerance,
+            Specials(
+                tuple(specials["strata"]),
+                tuple(specials["offset"]),
+                tuple(e for e in (first.start, first.time) if e),
+                Captured(variables),
+            ),
+            covariates,
+            table.labels(specials["cluster"][0]).values.astype(np.intp)
+            if specials["cluster"]
+            else None,
+            sum(map(table.numbers, specials["offset"])) if specials["offset"] else None,  # type: ignore[arg-type]
+            weights,
+            freq,
+            extra=extra.read(table) if extra else None,
+        )
+        nobs = _total(np.ones(n, dtype=bool), freq)
+        if len(responses) > 1:
+            design = _stacked(design, self.outcomes, responses, present)
+        elif not present[0].all():
+            design = _with_missing_outcomes(design, present[0])
+        n_clusters = None
+        if design.cluster is not None and specials["cluster"]:
+            n_clusters = int(design.cluster.max()) + 1
+            if n_clusters < 2:
+                raise DataError(f"cluster({specials['cluster'][0].label}) has a single cluster.")
+        description = replace(
+            design.description,
+            nobs=nobs,
+            n_events=_total(design.response.event, design.freq),
+            n_clusters=n_clusters,
+            weighted=weights is not None,
+            notes=tuple(table.notes),
+        )
+        return replace(design, description=description)
+
+
+def _check_syntax(survs: tuple[syntax.Surv, ...], right: syntax.RightSide, needs: Needs) -> None:
+    for name in syntax.SPECIALS:
+        if right.special(name) and name not in needs.specials:
+            raise FormulaError(f"{needs.name} cannot use {name}(). Remove it from the formula.")
+        if name in ("cluster", "endpoint") and len(right.special(name)) > 1:
+            raise FormulaError(f"A formula can have only one {name}().")
+    if not needs.intervals and any(surv.type != "right" for surv in survs):
+        raise FormulaError(
+            f"{needs.name} cannot use left- or interval-censored data. Use npmle for curves, and "
+            "aft or transformation for regression."
+        )
+    if not needs.entry and any(surv.start for surv in survs):
+        raise FormulaError(f"{needs.name} cannot use delayed entry, Surv(start, stop, event).")
+    long = bool(right.special("endpoint"))
+    if len(survs) > 1 and not needs.endpoints:
+        raise FormulaError(f"{needs.name} takes one Surv(). Use multivariate or marginal_cox.")
+    if needs.endpoints and (long == (len(survs) > 1) or (long and not right.special("cluster"))):
+        raise FormulaError(
+            f"{needs.name} needs either 'Surv(t1, e1) + Surv(t2, e2) ~ x', or with a row for each "
+            "endpoint 'Surv(t, e) ~ x + endpoint(kind) + cluster(id)'."
+        )
+
+
+def _no_outcome(outcome: Outcome) -> bool:
+    raise DataError(f"No row has a value for the outcome {outcome.time.label!r}.")
+
+
+def _any(flags: dict[str, Array], n: int) -> Array:
+    return reduce(np.logical_or, flags.values(), np.zeros(n, dtype=bool))
+
+
+def _counts(table: Table) -> Array | None:
+    counts = table.source.counts
+    return counts if counts is None or table.rows is None else counts[table.rows]
+
+
+def _total(flags: Array, sizes: Array | None) -> int:
+    return int(np.count_nonzero(flags) if sizes is None else sizes @ flags)
+
+
+def _is_mask(subset: Any) -> bool:
+    return pd.api.types.infer_dtype(np.asarray(subset).ravel(), skipna=True) == "boolean"
+
+
+def _labelled_rows(index: pd.Index, subset: Any) -> Array:
+    labels = pd.Index(np.atleast_1d(subset))
+    if not labels.is_unique or not labels.isin(index).all():
+        raise ArgumentError(
+            "subset must be a boolean mask, an expression, or distinct labels of the data's index."
+        )
+    return index.isin(labels)
+
+
+def _refuse_half_outcomes(
+    table: Table, outcome: Outcome, flags: dict[str, Array], used: Array
+) -> None:
+    if outcome.event is None or outcome.interval:
+        return
+    time, event = (_any(table.missing([e]), len(table)) for e in (outcome.time, outcome.event))
+    table.refuse(
+        (time != event) & used,
+        f"Only one of {outcome.time.label!r} and {outcome.event.label!r} is known",
+        "An outcome is either whole or missing: fill in the other, or blank both.",
+    )
+
+
+def factor_of(table: Table, expressions: list[Expression]) -> Factor:
+    factor = Factor.constant(len(table))
+    for expression in expressions:
+        name = expression.column.name if expression.column else expression.label
+        if name not in factor.names:
+            column = table.labels(expression)
+            warn_of_near_duplicates(name, column.levels)
+            factor = factor.cross(Factor.of(name, column))[0]
+    return factor
+
+
+def _stacked(
+    design: Design, outcomes: list[Outcome], responses: list[Response], present: list[Array]
+) -> Design:
+    """Wide endpoints in long form."""
+    names = [outcome.time.label for outcome in outcomes]
+    if len(set(names)) < len(names):
+        names = [f"{name} ({k + 1})" for k, name in enumerate(names)]
+    which, rows = np.nonzero(present)
+    subject = compress(rows, len(present[0]))[1]
+    variable = Variable("endpoint", np.array(names, dtype=object), declared=True)
+    endpoint = Factor((variable,), np.arange(len(names))[:, None], which)
+    long = replace(design, response=Response(np.zeros(len(present[0])), present[0])).take(rows)
+    return replace(long, response=stack(responses), endpoint=endpoint, subject=subject)
+
+
+def _with_missing_outcomes(design: Design, observed: Array) -> Design:
+    """Give the rows that have no outcome a placeholder, censored."""
+    response = design.response.take(np.maximum(np.cumsum(observed) - 1, 0))
+    return replace(
+        design, response=replace(response, status=response.status * observed), observed=observed
+    )

@@ -1,0 +1,222 @@
+"""Columns of any dtype, reduced to numbers, flags, labels, dates and durations."""
+
+import re
+import unicodedata
+from dataclasses import dataclass, replace
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform._typing import Array
+from survform.arguments import listing
+from survform.errors import DataError, DataWarning, warn
+from survform.numerics.arrays import compress
+
+_FEW_LEVELS = 10
+_NO_VALUE = frozenset((".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null"))
+_LOCAL_NUMBER = re.compile(r"[-+]?\d[\d.' \u00a0\u202f]*,\d+([eE][-+]?\d+)?")
+_NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+
+
+@dataclass(frozen=True)
+class Column:
+    """Clean values.
+
+    Attributes
+    ----------
+    kind
+        ``"number"``, ``"flag"``, ``"date"``, ``"duration"`` or ``"label"``.
+    values
+        NaN or NaT where missing. For labels, places in `levels`, and -1 where missing.
+    declared
+        The order of the levels was declared, by a categorical dtype.
+    """
+
+    kind: str
+    values: Any
+    levels: Any = None
+    declared: bool = False
+    ordered: bool = False
+
+    def missing(self) -> Array | None:
+        if self.kind == "label":
+            flags = self.values < 0
+        elif self.values.dtype.kind in "iub":
+            return None
+        else:
+            flags = self.values != self.values
+        return flags if flags.any() else None
+
+    def take(self, rows: Array | None) -> "Column":
+        return self if rows is None else replace(self, values=self.values[rows])
+
+    def series(self, categorical: bool = False) -> pd.Series:
+        """A copy for an expression, which might change it in place."""
+        if self.kind != "label":
+            values = self.values
+            if self.kind == "flag" and self.missing() is None:
+                values = values.astype(bool)
+            return pd.Series(values, copy=True)
+        if categorical or self.declared:
+            return pd.Series(pd.Categorical.from_codes(self.values, self.levels, self.ordered))
+        return pd.Series(np.append(self.levels.astype(object), [None])[self.values], dtype=object)
+
+
+def clean(name: str, raw: Any) -> Column:
+    """Reduce a pandas Series or a NumPy array. The values may be a view of the user's."""
+    dtype = raw.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes, levels = np.asarray(raw.array.codes), np.asarray(dtype.categories.astype(object))
+        return _labels(codes, levels, True, bool(dtype.ordered))
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
+        return _numbers(np.asarray(raw))
+    series = raw if isinstance(raw, pd.Series) else pd.Series(raw)
+    if str(dtype).startswith("dictionary"):
+        series = series.astype(object)
+    kind = {"M": "datetime", "m": "timedelta", "b": "boolean"}.get(dtype.kind)
+    kind = kind or pd.api.types.infer_dtype(series, skipna=True)
+    if kind in _NUMERIC or kind == "boolean":
+        absent = series.isna().to_numpy()
+        if kind == "integer" and not absent.any() and series.abs().max() < 2**63:
+            return Column("number", series.to_numpy(dtype=np.int64))
+        single = getattr(dtype, "numpy_dtype", None) == np.float32
+        values = np.full(len(series), np.nan, dtype=np.float32 if single else float)
+        values[~absent] = series[~absent].to_numpy(dtype=float)
+        if kind == "integer" and np.nanmax(np.abs(values), initial=0) >= 2**53:
+            return _labels(*_factorized(name, series))
+        return Column("flag" if kind == "boolean" else "number", values)
+    if kind in ("datetime", "datetime64", "date"):
+        stamps = pd.to_datetime(series.astype(object) if dtype.kind != "M" else series, utc=True)
+        return Column("date", np.asarray(stamps.dt.tz_localize(None), dtype="datetime64[us]"))
+    if kind in ("timedelta", "timedelta64"):
+        spans = series if isinstance(dtype, np.dtype) else series.astype(object)
+        return Column("duration", np.asarray(pd.to_timedelta(spans)))
+    if kind == "complex":
+        raise DataError(f"{name!r} holds complex numbers. Use real ones.")
+    return _labels(*_factorized(name, series))
+
+
+def _factorized(name: str, series: pd.Series) -> tuple[Array, Array]:
+    try:
+        codes, levels = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise DataError(f"{name!r} holds lists or other containers, not single values.") from None
+    return codes, np.asarray(levels.astype(object))
+
+
+def _numbers(values: Array) -> Column:
+    if values.dtype.kind == "b":
+        return Column("flag", values)
+    if values.dtype.kind == "f":
+        return Column("number", values if values.dtype == np.float32 else np.asarray(values, float))
+    return Column("number", values.astype(np.int64, copy=False))
+
+
+def _level(value: Any) -> Any:
+    if isinstance(value, bytes):
+        try:
+            value = value.decode()
+        except UnicodeDecodeError:
+            value = value.decode("latin-1")
+    if isinstance(value, str):
+        return str(value) if value.strip() else None
+    value = value.item() if isinstance(value, np.generic) else value
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _labels(codes: Array, levels: Array, declared: bool = False, ordered: bool = False) -> Column:
+    """Decode bytes, make blank text missing, and sort the levels unless they were declared."""
+    plain = [_level(value) for value in levels]
+    kept = list(dict.fromkeys(value for value in plain if value is not None))
+    if not declared:
+        try:
+            kept.sort()
+        except TypeError:
+            kept.sort(key=lambda value: (not isinstance(value, Number), str(value)))
+    place = {value: i for i, value in enumerate(kept)}
+    if kept != plain:
+        codes = np.array([*(place.get(value, -1) for value in plain), -1]).take(codes)
+    return Column("label", codes, np.fromiter(kept, object, len(kept)), declared, ordered)
+
+
+def widened(values: Array) -> Array:
+    """Doubles. Single precision goes through its decimal form, so that 0.1 stays 0.1."""
+    if values.dtype != np.float32:
+        return values
+    distinct, place = np.unique(values, return_inverse=True)
+    return distinct.astype(str).astype(float)[place]
+
+
+def as_labels(column: Column) -> Column:
+    """Treat the values as levels, leaving out those that do not occur."""
+    values, absent = column.values, column.missing()
+    present = values if absent is None else values[~absent]
+    if column.kind == "label":
+        used, codes = compress(present, len(column.levels))
+        levels = column.levels[used]
+    elif column.kind == "flag":
+        used, codes = compress(present.astype(np.intp), 2)
+        levels = used.astype(bool)
+    else:
+        present = widened(present)
+        if present.dtype.kind == "f" and np.abs(present).max(initial=0) < 2**53:
+            whole = present.astype(np.int64)
+            present = whole if (whole == present).all() else present
+        if present.dtype.kind == "i" and len(present) and np.abs(present).max() < 2**61:
+            least = present.min()
+            levels, codes = compress(present - least, int(present.max() - least) + 1)
+            levels = levels + least
+        else:
+            levels, codes = np.unique(present, return_inverse=True)
+    if absent is not None:
+        codes, known = np.full(len(values), -1), codes
+        codes[~absent] = known
+    return Column("label", codes, levels, column.declared, column.ordered)
+
+
+def read_as(name: str, column: Column, role: str) -> Column:
+    """Settle whether text stands for numbers, given how the column is used."""
+    if column.kind != "label" or role in ("label", "text"):
+        return column
+    used = as_labels(column)
+    levels = used.levels
+    numbers = np.asarray(pd.to_numeric([str(v).strip() for v in levels], errors="coerce"), float)
+    words = levels[np.isnan(numbers)]
+    numeric = len(levels) - len(words)
+    if not len(words):
+        measured = numeric > _FEW_LEVELS or (numbers % 1 != 0).any()
+        if role == "number" or (measured and not column.declared):
+            return Column("number", np.append(numbers, np.nan).take(used.values))
+        return used
+    local = [w for w in words if isinstance(w, str) and _LOCAL_NUMBER.fullmatch(w.strip())]
+    placeholders = [w for w in words if str(w).strip().lower() in _NO_VALUE]
+    mostly = numeric + len(local) > max(_FEW_LEVELS, len(words) - len(local))
+    only = len(local) + len(placeholders) == len(words) and numeric + len(local) > 0
+    if role != "number" and not mostly and not (only and not column.declared):
+        return used
+    remedy = "Convert it first; for a code that means missing, pass na_values= when reading."
+    if local:
+        remedy = "For decimal commas, pass decimal=',' when reading (or thousands=',')."
+    if role != "number":
+        remedy += f" If it is a factor, write C({name})."
+    raise DataError(
+        f"{name!r} is text where numbers are expected: it holds {listing(local or words)}. {remedy}"
+    )
+
+
+def warn_of_near_duplicates(name: str, levels: Array) -> None:
+    """Levels that differ only in case, spacing or the encoding of accents."""
+    if levels.dtype != object or len(levels) > 10_000:
+        return
+    seen: dict[str, Any] = {}
+    for level in levels:
+        key = "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
+        if seen.setdefault(key, level) is not level:
+            warn(
+                f"{name!r} has the levels {seen[key]!r} and {level!r}, which are kept apart. If "
+                "they are the same, clean the column, as with .str.strip().str.lower().",
+                DataWarning,
+            )
+            return

@@ -1,0 +1,134 @@
+"""The design: everything that a model needs from a formula and its data."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform._typing import Array
+from survform.formula.expressions import Expression
+from survform.formula.factors import Factor
+from survform.formula.matrix import Matrix
+from survform.formula.response import Response
+from survform.numerics.influence import Units
+from survform.numerics.ranks import Ranks, rank_times
+from survform.numerics.risk import RiskIndex
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a summary says of the data. It holds nothing about any row."""
+
+    formula: str
+    outcome: str
+    time_name: str
+    nobs: int
+    n_events: int
+    n_dropped: int = 0
+    dropped_by: tuple[tuple[str, int], ...] = ()
+    n_clusters: int | None = None
+    weighted: bool = False
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Specials:
+    """The expressions that new data need beside the matrix, and the caller's variables in them."""
+
+    strata: tuple[Expression, ...] = ()
+    offsets: tuple[Expression, ...] = ()
+    times: tuple[Expression, ...] = ()
+    variables: Any = None
+
+
+@dataclass(frozen=True)
+class Design:
+    """Validated arrays with one entry a row. Wide endpoints are stacked.
+
+    Attributes
+    ----------
+    weights, freq
+        Sampling weights and frequency weights.
+    subject
+        For stacked endpoints, the row of the wide data.
+    observed
+        False for a row that was kept although it has no outcome, or no stratum.
+    extra
+        The arrays of a model's own arguments.
+    source
+        The data, for the one test that reads more of them after the fit.
+    """
+
+    description: Description
+    response: Response
+    groups: Factor
+    strata: Factor
+    endpoint: Factor
+    index: pd.Index
+    tolerance: float
+    specials: Specials
+    matrix: Matrix | None = None
+    cluster: Array | None = None
+    offset: Array | None = None
+    weights: Array | None = None
+    freq: Array | None = None
+    subject: Array | None = None
+    observed: Array | None = None
+    extra: Any = None
+    source: Any = None
+
+    def __len__(self) -> int:
+        return len(self.response.time)
+
+    @property
+    def weight(self) -> Array | None:
+        """Both kinds of weight together."""
+        if self.weights is None or self.freq is None:
+            return self.freq if self.weights is None else self.weights
+        return self.weights * self.freq
+
+    @property
+    def robust(self) -> bool:
+        """Whether the data call for a sandwich variance."""
+        return self.weights is not None or self.cluster is not None
+
+    def units(self) -> Units:
+        multiplier = np.ones(len(self)) if self.weights is None else self.weights
+        if self.freq is not None:
+            multiplier = multiplier * (np.sqrt(self.freq) if self.cluster is None else self.freq)
+        return Units(multiplier, self.subject if self.cluster is None else self.cluster)
+
+    def ranks(self) -> tuple[Ranks, Array | None]:
+        """The times, and the places of the entry times in the same grid."""
+        time, start = self.response.time, self.response.start
+        if start is None:
+            return rank_times(time, self.tolerance), None
+        both = rank_times(np.concatenate((time, start)), self.tolerance)
+        return Ranks(both.grid, both.by_row[: len(time)]), both.by_row[len(time) :]
+
+    def risk_index(
+        self, cells: Factor, ranks: tuple[Ranks, Array | None] | None = None
+    ) -> RiskIndex:
+        stop, start = ranks or self.ranks()
+        return RiskIndex.build(stop, cells.codes, len(cells), start)
+
+    def take(self, rows: Array) -> "Design":
+        """Other rows, with the same levels and encoding."""
+        arrays = ("cluster", "offset", "weights", "freq", "subject", "observed")
+        parts = ("response", "groups", "strata", "endpoint", "matrix", "extra")
+        changes = {k: v[rows] for k in (*arrays, "index") if (v := getattr(self, k)) is not None}
+        changes |= {k: v.take(rows) for k in parts if (v := getattr(self, k)) is not None}
+        return replace(self, source=None, **changes)
+
+    def compact(self) -> "Design":
+        """After `take`: drop the levels that no row has, and count the rows again."""
+        freq = np.ones(len(self)) if self.freq is None else self.freq
+        counts = {"nobs": int(freq.sum()), "n_events": int(freq @ self.response.event)}
+        factors = {k: getattr(self, k).compact() for k in ("groups", "strata", "endpoint")}
+        return replace(self, description=replace(self.description, **counts), **factors)
+
+    def repeated(self, counts: Array) -> "Design":
+        """The design in which each row occurs so many times, as in a bootstrap sample."""
+        rows = np.flatnonzero(counts)
+        return replace(self.take(rows), freq=counts[rows].astype(float))

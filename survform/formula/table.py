@@ -1,0 +1,224 @@
+"""Evaluation of expressions on the rows in use, with errors that name those rows."""
+
+import builtins
+import copy
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform._typing import Array
+from survform.arguments import listing
+from survform.errors import ArgumentError, DataError, DataWarning, FormulaError, caller, warn
+from survform.formula import columns
+from survform.formula.columns import Column
+from survform.formula.expressions import Binder, Expression, Reference, python_source, quote
+from survform.formula.frames import Source, as_array
+
+
+def _factor(values: Any, levels: Any = None) -> pd.Series:
+    return pd.Series(pd.Categorical(np.asarray(values), levels) if levels else values)
+
+
+_BUILT_IN = {"np": np, "pd": pd, "I": lambda x: x, "C": _factor, "factor": _factor}
+_BUILT_IN |= {"log": np.log, "exp": np.exp, "sqrt": np.sqrt, "log10": np.log10, "log2": np.log2}
+
+
+def environment(eval_env: Any) -> Mapping[str, Any]:
+    """The caller's variables: a mapping, or those of a frame so many calls above the caller."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if hasattr(eval_env, "namespace"):
+        return eval_env.namespace
+    if eval_env is not None and not isinstance(eval_env, int):
+        raise ArgumentError("eval_env must be a dict of variables, or a number of frames.")
+    if eval_env is not None and eval_env < 0:
+        return {}
+    frame = caller()[0]
+    for _ in range(eval_env or 0):
+        frame = frame.f_back or frame
+    return ChainMap(frame.f_locals, frame.f_globals)
+
+
+class Table:
+    """Some rows of the data, and the caller's variables.
+
+    Attributes
+    ----------
+    rows
+        The positions in the source. None for all of them.
+    notes
+        What a summary should say of how the values were read.
+    """
+
+    def __init__(self, source: Source, env: Mapping[str, Any]) -> None:
+        self.source, self.env = source, env
+        self.rows: Array | None = None
+        self.notes: dict[str, None] = {}
+        self.binder = Binder(lambda name: name in source or self._is_array(name))
+        self._given: dict[str, Any] = {}
+        self._clean: dict[str, Column] = {}
+        self._read: dict[tuple[str, str], Column] = {}
+
+    def __len__(self) -> int:
+        return self.source.size if self.rows is None else len(self.rows)
+
+    def _is_array(self, name: str) -> bool:
+        value = self.env.get(name)
+        arrays = np.ndarray | pd.Series | pd.Categorical
+        return isinstance(value, arrays) and value.shape == (self.source.size,)
+
+    def argument(self, name: str, value: Any, role: str) -> Expression:
+        """An argument that is a column's name, an expression, or one value for each row."""
+        if isinstance(value, str):
+            source = quote(value) if value in self.source else python_source(value)
+            return self.binder.bind(source, role)
+        if self.source.lazy:
+            raise ArgumentError(f"With a lazy frame, {name} must be a column or an expression.")
+        if np.shape(value) != (self.source.size,):
+            raise ArgumentError(
+                f"{name} must be a column's name, or one value for each of the "
+                f"{self.source.size} rows."
+            )
+        self._given[f"{name}="] = value
+        column = Reference(f"{name}=", role)
+        return Expression(name, "given", (("given", column),), (), column)
+
+    def select(self, keep: Array) -> "Table":
+        """The table of the flagged rows."""
+        if keep.all():
+            return self
+        rows, table = np.flatnonzero(keep), copy.copy(self)
+        table.rows = rows if self.rows is None else self.rows[rows]
+        table._clean = {name: column.take(rows) for name, column in self._clean.items()}
+        table._read = {key: column.take(rows) for key, column in self._read.items()}
+        return table
+
+    def forget(self) -> None:
+        """Decide again what each column's text stands for, from these rows alone."""
+        self._read = {}
+
+    def _raw(self, name: str) -> Any:
+        if name in self.source or not (name in self._given or self._is_array(name)):
+            return self.source.column(name)
+        value = self._given[name] if name in self._given else self.env[name]
+        index = self.source.index
+        if isinstance(value, pd.Series) and index is not None and not value.index.equals(index):
+            if not (value.index.is_unique and index.isin(value.index).all()):
+                raise DataError(
+                    f"The index of {name!r} differs from the data's. Make it a column, or pass "
+                    "its .to_numpy() to match by position."
+                )
+            value = value.reindex(index)
+        return as_array(value)
+
+    def column(self, reference: Reference) -> Column:
+        name, role = reference.name, reference.role
+        if name not in self._clean:
+            self._clean[name] = columns.clean(name, self._raw(name)).take(self.rows)
+        if (name, role) not in self._read:
+            clean = self._clean[name]
+            self._read[name, role] = read = columns.read_as(name, clean, role)
+            if read.kind != clean.kind and role == "auto":
+                self.notes[f"{name} is text that was read as numbers."] = None
+        return self._read[name, role]
+
+    def missing(self, expressions: Iterable[Expression]) -> dict[str, Array]:
+        """The rows in which each column that the expressions need has no value."""
+        needed = [r for e in expressions for _, r in e.references if not r.tolerant]
+        flags = {reference.name: self.column(reference).missing() for reference in needed}
+        return {name: absent for name, absent in flags.items() if absent is not None}
+
+    def series(self, reference: Reference, categorical: bool = False) -> pd.Series:
+        column = self.column(reference)
+        if column.kind == "number":
+            column = Column("number", columns.widened(column.values))
+        if reference.texts and column.kind in ("number", "flag"):
+            raise DataError(
+                f"{reference.name!r} holds numbers, but is compared with the text "
+                f"{reference.texts[0]!r}. Leave out the quotes."
+            )
+        if reference.texts and column.kind == "label":
+            columns.warn_of_near_duplicates(reference.name, column.levels)
+            for text in set(reference.texts) - set(column.levels):
+                message = (
+                    f"{reference.name!r} is never {text!r}: it holds {listing(column.levels)}."
+                )
+                warn(message, DataWarning)
+        return column.series(categorical)
+
+    def captured(self, expression: Expression) -> dict[str, Any]:
+        """The caller's variables that an expression uses."""
+        found = {name: self.env[name] for name in expression.names if name in self.env}
+        # A caller's `C = 3` or `log = Logger()` must not hide the functions of that name.
+        return {
+            name: value
+            for name, value in found.items()
+            if name not in _BUILT_IN or callable(value) or isinstance(value, ModuleType)
+        }
+
+    def evaluate(self, expression: Expression) -> Column:
+        if expression.column is not None:
+            return self.column(expression.column)
+        for name in expression.names:
+            if not (name in self.env or name in _BUILT_IN or hasattr(builtins, name)):
+                raise self.source.unknown(name)
+        values = {alias: self.series(reference) for alias, reference in expression.references}
+        try:
+            with np.errstate(all="ignore"):
+                result = eval(expression.code, _BUILT_IN | self.captured(expression) | values)
+            if pd.api.types.is_scalar(result):
+                result = pd.Series([result]).repeat(len(self))
+            shape, result = np.shape(result), as_array(result)
+        except Exception as error:
+            raise FormulaError(f"{expression.label!r} cannot be evaluated: {error}") from error
+        if shape != (len(self),):
+            raise FormulaError(f"{expression.label!r} must give one value for each row.")
+        return columns.clean(expression.label, result)
+
+    def numbers(self, expression: Expression, finite: bool = True) -> Array:
+        """A new array of doubles. Durations become days."""
+        label = expression.label
+        column = columns.read_as(label, self.evaluate(expression), "number")
+        if column.kind == "date":
+            raise DataError(f"{label!r} holds dates. Subtract the origin, as in {label} - start.")
+        if column.kind == "duration":
+            self.notes[f"{label} is a duration, measured in days."] = None
+            values = column.values / np.timedelta64(1, "D")
+        else:
+            values = columns.widened(column.values) + 0.0
+        if finite and not np.isfinite(values).all():
+            self.refuse(
+                ~np.isfinite(values), f"{label!r} is infinite or undefined", "Correct them."
+            )
+        return values
+
+    def labels(self, expression: Expression) -> Column:
+        """Levels, for values that must all be known."""
+        column = columns.as_labels(self.evaluate(expression))
+        if (absent := column.missing()) is not None:
+            remedy = "Make it a column, so that those rows count as missing."
+            self.refuse(absent, f"{expression.label!r} has no value", remedy)
+        return column
+
+    def index(self) -> pd.Index:
+        index = pd.RangeIndex(self.source.size) if self.source.index is None else self.source.index
+        return index if self.rows is None else index[self.rows]
+
+    def refuse(self, bad: Array, fault: str, remedy: str) -> None:
+        """Raise if any row is flagged."""
+        if not bad.any():
+            return
+        index, counts = self.source.index, self.source.counts
+        places = np.flatnonzero(bad) if self.rows is None else self.rows[bad]
+        if index is None:
+            total = len(places) if counts is None else int(counts[places].sum())
+            raise DataError(f"{fault} in {total:,} of the lazy frame's rows. {remedy}")
+        noun = "row" if index.is_unique else "position"
+        shown = listing(index[places[:6]] if index.is_unique else places[:6])
+        total = f" ({len(places):,} in all)" if len(places) > 5 else ""
+        where = f"{noun}{'s' * (len(places) > 1)} {shown}{total}"
+        raise DataError(f"{fault} {'in' if index.is_unique else 'at'} {where}. {remedy}")

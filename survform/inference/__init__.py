@@ -1,0 +1,1 @@
+"""What all results share. Only this layer knows statsmodels' internals."""

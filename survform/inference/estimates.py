@@ -1,0 +1,231 @@
+"""Numbers read from curves, with their joint covariance."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import MultiCompResult
+
+from survform import arguments
+from survform._typing import Array, Rng
+from survform.errors import ArgumentError, DataError
+from survform.inference import resampling
+from survform.inference.result import Result, make_summary
+from survform.inference.wald import WaldResults, pairs_of
+from survform.numerics.arrays import ratio, root
+from survform.numerics.confidence import (
+    CONF_TYPES,
+    normal_quantile,
+    positive_limits,
+    probability_limits,
+    survival_limits,
+)
+
+
+def _text(value: Any) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def _names(keys: pd.DataFrame, otherwise: str) -> list[str]:
+    parts = [[f"{name}[{_text(value)}]" for value in keys[name]] for name in keys]
+    return [":".join(row) for row in zip(*parts, strict=True)] or [otherwise]
+
+
+class Estimates(Result, WaldResults):
+    """Estimates with their covariance, such as ``at(times)`` and ``rmst(tau)`` return.
+
+    They have ``params``, ``bse``, ``cov_params()``, ``conf_int()``, ``t_test`` and ``wald_test``
+    as a regression has. Names look like ``"sex[1]:time[365]"``. The limits of a probability are on
+    the scale that the curve was fitted with.
+
+    Examples
+    --------
+    >>> km = sf.kaplan_meier("Surv(time, status == 2) ~ sex", sf.datasets.load("lung")).fit()
+    >>> km.rmst(365).params.round(1).to_dict()
+    {'sex[1]': 241.5, 'sex[2]': 297.5}
+    >>> km.rmst(365).difference().params.round(1).to_dict()
+    {'sex[2]-sex[1]': 56.0}
+    """
+
+    def __init__(
+        self,
+        title: str,
+        keys: pd.DataFrame,
+        params: Array,
+        cov: Array,
+        nobs: int,
+        *,
+        groups: tuple[str, ...] = (),
+        names: list[str] | None = None,
+        interval: str = "wald",
+        survival: bool = False,
+        alpha: float = 0.05,
+        draws: Array | None = None,
+        notes: tuple[str, ...] = (),
+    ) -> None:
+        self._set_estimates(names or _names(keys, "estimate"), params, cov)
+        self.nobs, self.alpha, self._title, self._keys = nobs, alpha, title, keys
+        self._groups, self._interval, self._survival = groups, interval, survival
+        self._draws, self._notes = draws, notes
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The z statistics: against 0, or for a ratio against 1 on the log scale."""
+        if self._interval != "ratio":
+            return super().tvalues
+        with np.errstate(all="ignore"):
+            return np.log(self.params) * self.params / self.bse
+
+    def _limits(self, alpha: float) -> tuple[Array, Array]:
+        if self._draws is not None:
+            low, high = np.quantile(self._draws, [alpha / 2, 1 - alpha / 2], axis=0)
+            return low, high
+        margin = normal_quantile(alpha) * root(self._cov.diagonal())
+        if self._interval in CONF_TYPES:
+            find = survival_limits if self._survival else probability_limits
+            return find(self._params, margin, self._interval)
+        if self._interval == "ratio":
+            return positive_limits(self._params, margin)
+        return super()._limits(alpha)
+
+    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
+        """The lower and upper limits, in columns 0 and 1. `alpha` is the fit's by default."""
+        return super().conf_int(self.alpha if alpha is None else alpha)
+
+    def summary_frame(self, alpha: float | None = None) -> pd.DataFrame:
+        """A tidy frame: what each estimate is of, then `estimate`, `se`, `lower` and `upper`."""
+        lower, upper = self.conf_int(alpha).to_numpy().T
+        values = {"estimate": self._params, "se": self.bse.array, "lower": lower, "upper": upper}
+        if self._interval in ("difference", "ratio"):
+            values["pvalue"] = self.pvalues.array
+        keys = self._keys.rename(columns=lambda name: f"{name}_" if name in values else name)
+        return keys.set_axis(self._names).assign(**values)
+
+    def summary(self, alpha: float | None = None) -> Any:
+        """The estimates, errors and limits."""
+        level = f"{100 * (1 - (self.alpha if alpha is None else alpha)):g}%"
+        kind = {"difference": "wald", "ratio": "log"}.get(self._interval, self._interval)
+        kind = kind if self._draws is None else "percentile"
+        facts = {"Observations": self.nobs, "Limits": f"{level}, {kind}"}
+        frame = self.summary_frame(alpha).iloc[:, self._keys.shape[1] :]
+        return make_summary(self._title, facts, [frame], self._notes)
+
+    def _comparable(self, term_name: str | None) -> tuple[list[str], list[str], list[Array]]:
+        """Each estimate's level, the label of its other keys, and the sets that share those."""
+        along = list(self._groups) if term_name is None else [term_name]
+        if term_name is not None:
+            arguments.one_of("term_name", term_name, list(self._keys))
+        if not along:
+            raise DataError("There are no groups to compare. Name a key, such as 'time'.")
+        rest = self._keys.drop(columns=along)
+        others = [f":{name}" for name in _names(rest, "")] if rest.shape[1] else [""] * len(rest)
+        codes = pd.factorize(np.array(others, dtype=object))[0]
+        sets = [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
+        return _names(self._keys[along], ""), others, sets
+
+    def t_test_pairwise(
+        self, term_name: str | None = None, method: Any = "hs", alpha: float | None = None
+    ) -> MultiCompResult:
+        """Compare each pair of groups, at the same time, cause and stratum.
+
+        Parameters
+        ----------
+        term_name : str, optional
+            Another key to compare along, such as ``"time"`` or ``"cause"``.
+        method : str or list of str
+            A multiplicity correction of statsmodels.
+        alpha : float, optional
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            Its ``result_frame`` has the differences, their limits and the p-values.
+        """
+        levels, others, sets = self._comparable(term_name)
+        pairs = [(rows[i], rows[j]) for rows in sets for i, j in pairs_of(len(rows))]
+        if not pairs:
+            raise DataError("There are no two groups to compare.")
+        first, second = np.transpose(pairs)
+        unit = np.eye(len(levels))
+        labels = [f"{levels[j]}-{levels[i]}{others[i]}" for i, j in pairs]
+        alpha = self.alpha if alpha is None else alpha
+        return self._pairwise(unit[second] - unit[first], labels, method, alpha, term_name, None)
+
+    def difference(self, reference: Any = None) -> "Estimates":
+        """Each group minus the reference group, which is the first by default."""
+        return self._against(reference, "difference")
+
+    def ratio(self, reference: Any = None) -> "Estimates":
+        """Each group over the reference group, with limits and tests on the log scale."""
+        return self._against(reference, "ratio")
+
+    def _against(self, reference: Any, kind: str) -> "Estimates":
+        levels, others, sets = self._comparable(None)
+        values = list(self._keys[list(self._groups)].itertuples(index=False, name=None))
+        wanted = reference if isinstance(reference, tuple) else (reference,)
+        wanted = values[0] if reference is None else wanted
+        if wanted not in values:
+            raise ArgumentError(f"reference={reference!r} is not one of the groups.")
+        pairs = [(i, j) for s in sets for i in s if values[i] == wanted for j in s if j != i]
+        if not pairs:
+            raise DataError("There are no two groups to compare.")
+        base, other = np.transpose(sorted(pairs, key=lambda pair: pair[1]))
+        unit, value = np.eye(len(levels)), self._params
+        estimate, gradient = value[other] - value[base], unit[other] - unit[base]
+        if kind == "ratio":
+            estimate = ratio(value[other], value[base], np.nan)
+            gradient = ratio(
+                unit[other] - estimate[:, None] * unit[base], value[base, None], np.nan
+            )
+        sign = "/" if kind == "ratio" else "-"
+        return Estimates(
+            f"{self._title}: {kind}s",
+            self._keys.iloc[other].reset_index(drop=True),
+            estimate,
+            self._combine(gradient)[1],
+            self.nobs,
+            names=[
+                f"{levels[j]}{sign}{levels[i]}{others[i]}" for i, j in zip(base, other, strict=True)
+            ],
+            interval=kind,
+            alpha=self.alpha,
+        )
+
+
+def bootstrapped(
+    results: Any, statistic: Callable[[Any], Any], n_resamples: int, rng: Rng, n_jobs: int | None
+) -> Estimates:
+    """The bootstrap of a statistic of some results."""
+
+    def read(fit: Any) -> Any:
+        value = statistic(fit)
+        return value.params if isinstance(value, Estimates) else value
+
+    observed = read(results)
+    params = np.asarray(observed, dtype=float).ravel()
+    index = observed.index if isinstance(observed, pd.Series) else range(len(params))
+    labelled = all(isinstance(name, str) for name in index) and len(set(index)) == len(params)
+    names = list(index) if labelled else [f"value[{j}]" for j in range(len(params))]
+    draws = resampling.bootstrap(
+        results._design,
+        results._resampled_within(),
+        lambda design: np.asarray(read(results._refit(design)), dtype=float).ravel(),
+        ~np.isnan(params),
+        n_resamples,
+        rng,
+        n_jobs,
+    )
+    return Estimates(
+        "Bootstrap",
+        pd.DataFrame(index=range(len(params))),
+        params,
+        np.atleast_2d(np.cov(draws.T)),
+        results.nobs,
+        names=names,
+        draws=draws,
+        notes=(f"{len(draws):,} resamples.",),
+    )

@@ -1,0 +1,101 @@
+"""The result of a test."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from survform._typing import Array
+from survform.errors import InferenceWarning, warn
+from survform.inference.result import Result, make_summary
+from survform.numerics.linalg import chi_square
+
+
+class TestResult(Result):
+    """A chi-square test.
+
+    Attributes
+    ----------
+    statistic, df, pvalue : float
+        With permutations, `pvalue` is theirs and `pvalue_asymptotic` the chi-square one.
+    score : pandas.Series
+        What is tested to be 0: for a rank test, observed minus expected events by group.
+    cov : pandas.DataFrame
+        The covariance of `score`.
+    table : pandas.DataFrame
+        The detail, by group, pair, endpoint or term.
+    method : str
+        The name of the test.
+
+    Examples
+    --------
+    >>> km = sf.kaplan_meier("Surv(time, status == 2) ~ sex", sf.datasets.load("lung")).fit()
+    >>> test = km.logrank()
+    >>> round(test.statistic, 2), test.df, round(test.pvalue, 4)
+    (10.33, 1, 0.0013)
+    """
+
+    __test__ = False
+
+    def __init__(
+        self,
+        method: str,
+        statistic: float,
+        df: int,
+        nobs: int,
+        score: Array,
+        cov: Array,
+        labels: Any,
+        table: pd.DataFrame,
+    ) -> None:
+        self.method, self.statistic, self.df, self.nobs = method, float(statistic), df, nobs
+        self.pvalue = float(special.chdtrc(df, max(statistic, 0.0))) if df else np.nan
+        self.pvalue_asymptotic = self.pvalue
+        self.table, self._labels, self._score, self._cov = table, labels, score, cov
+        self._facts: dict[str, Any] = {}
+        self._notes: list[str] = []
+
+    @classmethod
+    def _of_score(
+        cls, method: str, nobs: int, score: Array, cov: Array, labels: Any, table: pd.DataFrame
+    ) -> Self:
+        statistic, df = chi_square(score, cov)
+        if not df:
+            warn(
+                f"{method}: these data have no events that could tell a difference.",
+                InferenceWarning,
+            )
+        return cls(method, statistic, df, nobs, score, cov, labels, table)
+
+    @property
+    def score(self) -> pd.Series:
+        return pd.Series(self._score, self._labels, copy=True)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        return pd.DataFrame(self._cov, self._labels, self._labels, copy=True)
+
+    def _permuted(self, pvalue: float, count: int) -> None:
+        self.pvalue = pvalue
+        self._facts["Permutations"] = count
+        self._facts["Chi-square p-value"] = float(self.pvalue_asymptotic)
+
+    def _frames(self) -> list[pd.DataFrame]:
+        return [self.table]
+
+    def summary(self) -> Any:
+        """The statistic, its p-value and the table."""
+        shown = f"{self.pvalue:.4g}" if self.df else "-"
+        facts = {"Observations": self.nobs, "Chi-square": self.statistic, "df": self.df}
+        facts |= {"p-value": shown} | self._facts
+        return make_summary(self.method, facts, self._frames(), self._notes)
+
+    def __repr__(self) -> str:
+        return f"<{self.method}: chi2={self.statistic:.4g}, df={self.df}, p={self.pvalue:.4g}>"
+
+
+def tests_frame(tests: dict[str, TestResult]) -> pd.DataFrame:
+    """Several tests as the rows of a summary's table."""
+    rows = [(test.statistic, test.df, test.pvalue) for test in tests.values()]
+    return pd.DataFrame(rows, list(tests), ["chi2", "df", "pvalue"])

@@ -1,0 +1,453 @@
+"""What every regression shares: fitting, covariance choices, tables and tests by term."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
+
+from survform import arguments, limits
+from survform._typing import Array, Rng
+from survform.errors import ArgumentError, ConvergenceWarning, DataError, InferenceWarning, warn
+from survform.formula.design import Design
+from survform.formula.matrix import Term
+from survform.formula.newdata import Encoding, NewRows
+from survform.inference import resampling
+from survform.inference.hypothesis import TestResult, tests_frame
+from survform.inference.result import Model, ModelResults, make_summary
+from survform.inference.wald import WaldResults, pairs_of
+from survform.numerics.confidence import CONF_TYPES, normal_quantile, survival_limits
+from survform.numerics.linalg import chi_square
+from survform.numerics.newton import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A solver's answer, on the standardised scale. An aliased parameter is 0 and not `kept`.
+
+    Attributes
+    ----------
+    cov, naive
+        The covariance in use, and the inverse of the information.
+    infinite
+        The parameters that run away.
+    """
+
+    params: Array
+    kept: Array
+    cov: Array
+    naive: Array
+    llf: float
+    converged: bool
+    iterations: int
+    infinite: Array
+    llnull: float = np.nan
+    detail: Any = None
+
+    @classmethod
+    def of(cls, solution: Solution, kept: Array, naive: Array, cov: Array | None = None) -> "Fit":
+        """Put the kept parameters, which come first in the solution, in their places."""
+        size, spread = int(kept.sum()), np.eye(len(kept))[:, kept]
+        naive = spread @ naive @ spread.T
+        cov = naive if cov is None else spread @ cov @ spread.T
+        infinite = (spread @ (solution.moving[:size] & solution.diverged)) > 0
+        params, llf = spread @ solution.params[:size], solution.point.value
+        return cls(params, kept, cov, naive, llf, solution.converged, solution.iterations, infinite)
+
+
+class RegressionModel(Model):
+    """Base class of regressions. The reported parameters are ``_unscale @ standardised``."""
+
+    _always_robust = False
+    _maxiter = 50
+
+    def __init__(self, design: Design) -> None:
+        super().__init__(design)
+        self._encoding = encoding = Encoding.of(design)
+        self._describe(encoding.encoder.names, encoding.encoder.terms, np.diag(1 / encoding.scale))
+
+    def _describe(
+        self, names: Any, terms: Any, unscale: Array, effects: Array | None = None
+    ) -> None:
+        """`effects` flags the coefficients of covariates, as against intercepts and scales."""
+        self.exog_names, self._terms, self._unscale = list(names), tuple(terms), unscale
+        self._effects = np.ones(len(names), dtype=bool) if effects is None else effects
+        self.data = SimpleNamespace(param_names=self.exog_names, cov_names=self.exog_names)
+
+    def _solve(
+        self, design: Design, start: Array | None, maxiter: int, cov_type: str | None
+    ) -> Fit:
+        """Fit. With no `cov_type`, only the estimates are needed."""
+        raise NotImplementedError
+
+    def _start(self, given: Any) -> Array | None:
+        if given is None:
+            return None
+        if isinstance(given, pd.Series) and set(given.index) == set(self.exog_names):
+            given = given[self.exog_names]
+        values = np.nan_to_num(
+            np.atleast_1d(np.asarray(given, dtype=float)), posinf=np.nan, neginf=np.nan
+        )
+        if values.shape != (len(self.exog_names),) or np.isnan(values).any():
+            raise ArgumentError(f"start_params needs a finite value for each of {self.exog_names}.")
+        return np.linalg.solve(self._unscale, values)
+
+    def _fit(
+        self,
+        cov_type: str | None,
+        start_params: Any,
+        maxiter: int | None,
+        n_resamples: int | None,
+        rng: Rng,
+        n_jobs: int | None,
+    ) -> tuple[Fit, str]:
+        design = self._rows
+        robust = design.robust or self._always_robust
+        cov_type = cov_type or ("robust" if robust else "nonrobust")
+        arguments.one_of("cov_type", cov_type, ("nonrobust", "robust", "bootstrap"))
+        if cov_type == "nonrobust" and self._always_robust:
+            raise ArgumentError("This model has no valid cov_type='nonrobust'.")
+        steps = self._maxiter if maxiter is None else arguments.count("maxiter", maxiter, 0)
+        if not design.response.event.any():
+            raise DataError(
+                "There are no events, so nothing can be estimated. Check the event flag."
+            )
+        if cov_type != "bootstrap":
+            resampling.refuse_unused(
+                "cov_type='bootstrap'", n_resamples=n_resamples, rng=rng, n_jobs=n_jobs
+            )
+        fit = self._solve(
+            design, self._start(start_params), steps, None if cov_type == "bootstrap" else cov_type
+        )
+        if cov_type == "bootstrap":
+            start, kept = fit.params, fit.kept
+
+            def refit(sample: Design) -> Array:
+                again = self._solve(sample, start, steps, None)
+                return again.params * (
+                    1.0 if again.converged and (again.kept == kept).all() else np.nan
+                )
+
+            count = 500 if n_resamples is None else n_resamples
+            draws = resampling.bootstrap(design, design.strata, refit, kept, count, rng, n_jobs)
+            fit = replace(fit, cov=np.atleast_2d(np.cov(draws.T)))
+        for message in self._troubles(fit):
+            if steps or fit.converged or "aliased" in message:
+                warn(message, ConvergenceWarning)
+        if cov_type == "robust" and (design.description.n_clusters or np.inf) <= fit.kept.sum():
+            warn(
+                "There are no more clusters than coefficients: the errors are too small.",
+                InferenceWarning,
+            )
+        return fit, cov_type
+
+    def _troubles(self, fit: Fit) -> list[str]:
+        names, found = np.array(self.exog_names, dtype=object), []
+        if not fit.kept.all():
+            found.append(
+                f"{arguments.listing(names[~fit.kept], 10)}: aliased with other terms or constant "
+                "within strata, so not estimated."
+            )
+        if fit.infinite.any():
+            found.append(
+                f"{arguments.listing(names[fit.infinite], 10)}: the estimate is infinite (separation), "
+                "so its Wald test and limits mean nothing. Merge levels, or use a likelihood-ratio test."
+            )
+        elif not fit.converged:
+            found.append(
+                f"The fit did not converge in {fit.iterations} iterations. Try a larger maxiter."
+            )
+        return found
+
+
+class RegressionResults(ModelResults, WaldResults):
+    """Base class of fitted regressions.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : pandas.Series
+    llf, aic, bic : float
+    converged : bool
+    cov_type : str
+    """
+
+    _title = ""
+    _ratio: str | None = "hazard_ratio"
+    _kept_without_data = ("_tests",)
+    default_model_infos = {
+        "N": lambda fit: f"{fit.nobs:d}",
+        "Events": lambda fit: f"{fit.n_events:d}",
+    }
+
+    def __init__(self, model: RegressionModel, fit: Fit, cov_type: str) -> None:
+        ModelResults.__init__(self, model)
+        self._fitted, self.cov_type = fit, cov_type
+        self.converged, self.iterations = fit.converged, fit.iterations
+        self.df_model = int(fit.kept.sum())
+        unknown = np.where(fit.kept, 1.0, np.nan)
+        cov = model._unscale @ fit.cov @ model._unscale.T * unknown * unknown[:, None]
+        self._set_estimates(
+            model.exog_names, model._unscale @ fit.params * unknown, (cov + cov.T) / 2
+        )
+
+    def _refit(self, design: Design) -> Any:
+        return self.model._on(design).fit(start_params=self._params)
+
+    @property
+    def llf(self) -> float:
+        """The maximised log-likelihood, partial for the Cox family."""
+        return self._fitted.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return -2 * self.llf + 2 * self.df_model
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion. The sample size is the number of events, or for `aft` of rows."""
+        return float(-2 * self.llf + np.log(self.n_events) * self.df_model)
+
+    @property
+    def _results(self) -> Any:
+        """statsmodels' MICE reads plain arrays here."""
+        return SimpleNamespace(params=self._params, cov_params=self._cov.copy)
+
+    def _overall(self) -> Array:
+        rows = np.eye(len(self._names))[self._fitted.kept & self.model._effects]
+        if not len(rows):
+            raise DataError("The model has no coefficient to test.")
+        return rows
+
+    def _term(self, name: str) -> Term:
+        terms = {term.name: term for term in self.model._terms}
+        arguments.one_of("The term", name, terms)
+        return terms[name]
+
+    def _joint_test(self, method: str, rows: Array, labels: Any) -> TestResult:
+        effect, cov = self._combine(rows)
+        return TestResult(
+            method, *chi_square(effect, cov), self.nobs, effect, cov, labels, pd.DataFrame()
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """A Wald test of each term's coefficients together.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms with one coefficient.
+        extra_constraints : list of (name, hypothesis), optional
+        combine_terms : list of str, optional
+            For each of these, also test every term whose name contains it.
+        scalar : bool
+            Accepted as in statsmodels. The table always holds scalars.
+
+        Examples
+        --------
+        >>> veteran = sf.datasets.load("veteran")
+        >>> cox = sf.coxph("Surv(time, status) ~ celltype + karno", veteran).fit()
+        >>> cox.wald_test_terms().table["df_constraint"].to_dict()
+        {'celltype': 3, 'karno': 1}
+        """
+        terms, kept = self.model._terms, self._fitted.kept
+        columns = {t.name: t.columns for t in terms if len(t.columns) > 1 or not skip_single}
+        for part in combine_terms or ():
+            columns[part] = tuple(c for term in terms if part in term.name for c in term.columns)
+            if not columns[part]:
+                raise ArgumentError(f"No term contains {part!r}.")
+        rows = {}
+        for name, places in columns.items():
+            test = self._joint_test(name, np.eye(len(kept))[[c for c in places if kept[c]]], None)
+            rows[name] = test.statistic if test.df else np.nan, test.pvalue, test.df
+        for name, hypothesis in extra_constraints or ():
+            extra = self.wald_test(hypothesis)
+            rows[name] = extra.statistic, float(extra.pvalue), extra.df_denom
+        table = pd.DataFrame(rows.values(), list(rows), ["statistic", "pvalue", "df_constraint"])
+        return WaldTestResults(None, "chi2", None, table=table)
+
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> MultiCompResult:
+        """Compare each pair of a factor's levels. See ``result_frame`` of what it returns.
+
+        Parameters
+        ----------
+        term_name : str
+            A categorical term, such as ``"C(stage)"``.
+        method : str or list of str
+            A multiplicity correction of statsmodels.
+        alpha : float
+        factor_labels : list of str, optional
+            Other names for the levels.
+        """
+        term = self._term(term_name)
+        if term.coding is None:
+            raise ArgumentError(f"{term_name!r} is not the main effect of a categorical column.")
+        levels = term.levels if factor_labels is None else list(factor_labels)
+        if len(levels) != len(term.levels):
+            raise ArgumentError(f"factor_labels needs {len(term.levels)} labels.")
+        coded, pairs = (
+            term.coding @ np.eye(len(self._names))[[*term.columns]],
+            pairs_of(len(levels)),
+        )
+        contrasts = np.array([coded[j] - coded[i] for i, j in pairs])
+        labels = [f"{levels[j]}-{levels[i]}" for i, j in pairs]
+        return self._pairwise(contrasts, labels, method, alpha, term_name, term.coding)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """`coef`, `se`, `z`, `pvalue`, `lower` and `upper`, then the ratio and its limits."""
+        lower, upper = self.conf_int(alpha).to_numpy().T
+        columns = {"coef": self.params, "se": self.bse, "z": self.tvalues, "pvalue": self.pvalues}
+        frame = pd.DataFrame(columns).assign(lower=lower, upper=upper)
+        if self._ratio:
+            with np.errstate(over="ignore"):
+                ratios = np.exp([self._params, lower, upper])
+            ratios[:, ~self.model._effects] = np.nan
+            frame[[self._ratio, "ratio_lower", "ratio_upper"]] = ratios.T
+        return frame
+
+    def _global_tests(self) -> dict[str, TestResult]:
+        rows = self._overall()
+        return {
+            "Wald": self._joint_test("Wald test", rows, np.array(self._names)[rows.any(axis=0)])
+        }
+
+    @cached_property
+    def _tests(self) -> dict[str, TestResult]:
+        return self._global_tests() if (self._fitted.kept & self.model._effects).any() else {}
+
+    def _own_facts(self) -> dict[str, Any]:
+        return {}
+
+    def _own_notes(self) -> list[str]:
+        return []
+
+    def summary(self, alpha: float = 0.05) -> Any:
+        """The coefficients, their ratios with limits, and the tests of the whole model."""
+        facts, strata = self._facts(), self.model._encoding.strata
+        if strata.names:
+            facts["Strata"] = f"{len(strata)} ({', '.join(strata.names)})"
+        facts |= self._own_facts()
+        if np.isfinite(self.llf):
+            facts |= {"Log-likelihood": self.llf, "AIC": self.aic}
+        facts["Covariance"] = self.cov_type
+        facts["Converged"] = f"{'yes' if self.converged else 'NO'}, {self.iterations} iterations"
+        frame, level = self.summary_frame(alpha), f"{100 * (1 - alpha):g}%"
+        if self._ratio:
+            frame = frame.drop(columns=["lower", "upper"])
+        names = [
+            "coef",
+            "se",
+            "z",
+            "pvalue",
+            *[(self._ratio or "").replace("_", " ")] * bool(self._ratio),
+        ]
+        frame.columns = [*names, f"lower {level}", f"upper {level}"]
+        notes = [
+            *self.model._description.notes,
+            *self.model._troubles(self._fitted),
+            *self._own_notes(),
+        ]
+        return make_summary(self._title, facts, [frame, tests_frame(self._tests)], notes)
+
+    def plot_forest(self, *, ax: "Axes | None" = None, alpha: float = 0.05) -> "Axes":
+        """Draw each effect with its limits, as a ratio where the model has one."""
+        from survform.plotting.regression import forest
+
+        frame = self.summary_frame(alpha)[self.model._effects]
+        limits.check(len(frame), 200, "rows in a forest plot", "Draw a part of summary_frame().")
+        if frame.empty:
+            raise DataError("The model has no effect to draw.")
+        frame = frame.iloc[:, -3:] if self._ratio else frame[["coef", "lower", "upper"]]
+        name = (self._ratio or "coefficient").replace("_", " ").capitalize()
+        return forest(frame, f"{name} ({100 * (1 - alpha):g}% limits)", bool(self._ratio), ax)
+
+    def _new_rows(self, newdata: Any, **options: Any) -> NewRows:
+        encoding = self.model._encoding
+        return (
+            encoding.fitted(self._design) if newdata is None else encoding.read(newdata, **options)
+        )
+
+    @staticmethod
+    def _check_output(rows: int, times: int) -> None:
+        limits.check(
+            rows * times, limits.OUTPUT_ROWS, "predictions", "Ask for fewer rows or times."
+        )
+
+    @staticmethod
+    def _survival_frame(
+        labels: Any, times: Array, survival: Array, se: Array, alpha: float, conf_type: str
+    ) -> pd.DataFrame:
+        """The tidy form of (rows, times) predictions."""
+        arguments.one_of("conf_type", conf_type, CONF_TYPES)
+        margin = normal_quantile(arguments.probability("alpha", alpha)) * se.ravel()
+        lower, upper = survival_limits(survival.ravel(), margin, conf_type)
+        columns = {
+            "row": labels.to_flat_index().repeat(len(times)),
+            "time": np.tile(times, len(labels)),
+        }
+        return pd.DataFrame(
+            columns
+            | {"survival": survival.ravel(), "se": se.ravel(), "lower": lower, "upper": upper}
+        )
+
+    @staticmethod
+    def _quantile_frame(
+        labels: Any, q: Array, time: Array, lower: Array, upper: Array
+    ) -> pd.DataFrame:
+        """The tidy form of (rows, q) quantiles."""
+        columns = {"row": labels.to_flat_index().repeat(len(q)), "q": np.tile(q, len(labels))}
+        return pd.DataFrame(
+            columns | {"time": time.ravel(), "lower": lower.ravel(), "upper": upper.ravel()}
+        )
+
+    def _draw(
+        self, frame: pd.DataFrame, name: str, labels: Any, step: bool, **options: Any
+    ) -> "Axes":
+        """Draw a frame that holds as many times for each label."""
+        from survform.plotting import curves
+
+        count = len(labels)
+        cell, origins = np.repeat(np.arange(count), len(frame) // count), np.zeros(count)
+        made = curves.lines(frame, name, cell, list(map(str, labels)), origins=origins, step=step)
+        return curves.draw(made, name, xlabel=self.model._description.time_name, **options)
+
+    def _curve_labels(self, newdata: Any, labels: Any) -> list[str]:
+        index = self._new_rows(newdata).index
+        limits.check(len(index), limits.PLOTTED_CURVES, "curves in one plot", "Pass fewer rows.")
+        if labels is not None and len(labels) != len(index):
+            raise ArgumentError(f"labels needs {len(index)} entries, one for each row.")
+        numbered = index.dtype.kind in "iu"
+        return (
+            list(labels) if labels is not None else [f"row {i}" if numbered else i for i in index]
+        )
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        frame = self.summary_frame()
+        names = {"coef": "b", "z": "t", "pvalue": "p", "lower": "ci95l", "upper": "ci95u"}
+        return frame.rename(columns=names | {self._ratio: "ratio"})
+
+    def __maketables_stat__(self, key: str) -> Any:
+        values = {"N": self.nobs, "events": self.n_events, "ll": self.llf, "se_type": self.cov_type}
+        return (values | {"aic": self.aic, "bic": self.bic}).get(key)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self.model.endog_names
+
+    __maketables_default_stat_keys__ = ["N", "events"]
+    __maketables_stat_labels__ = {"events": "Events"}

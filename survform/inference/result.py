@@ -1,0 +1,196 @@
+"""What every result can do: show itself, be saved, and let go of its data."""
+
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import pandas as pd
+
+from survform._typing import Rng
+from survform.errors import DataError
+from survform.formula.design import Description, Design
+from survform.inference import saving
+
+if TYPE_CHECKING:
+    from survform.inference.estimates import Estimates
+    from survform.inference.summary import Summary
+
+
+def make_summary(
+    title: str,
+    facts: Mapping[str, Any],
+    frames: Sequence[pd.DataFrame] = (),
+    notes: Iterable[str] = (),
+) -> "Summary":
+    """statsmodels' table code is imported on first use."""
+    from survform.inference.summary import Summary
+
+    return Summary(title, facts, frames, notes)
+
+
+class Result:
+    """Base class of results."""
+
+    nobs: int
+    _pinned: frozenset[str] = frozenset()
+
+    def summary(self) -> "Summary":
+        """The tables of this result, as a statsmodels ``Summary``: text, HTML or LaTeX."""
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def save(self, fname: saving.File, remove_data: bool = False) -> None:
+        """Write a file that this and every later release can open.
+
+        Parameters
+        ----------
+        fname : path or binary file
+        remove_data : bool
+            Leave the subjects' rows out of the file. This object keeps them.
+        """
+        saved = self
+        if remove_data:
+            saved = copy.copy(self)
+            saved.remove_data()
+        saving.save(saved, fname)
+
+    @classmethod
+    def load(cls, fname: saving.File) -> Self:
+        """Open saved results, as :func:`survform.load` does. Load only files that you trust."""
+        return saving.load(fname)
+
+    def remove_data(self) -> None:
+        """Drop the subjects' rows. This result holds none."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name in self._pinned
+            or not isinstance(getattr(type(self), name, None), cached_property)
+        }
+
+
+class Model:
+    """Base class of models: a design, and the arguments that say what to estimate."""
+
+    def __init__(self, design: Design) -> None:
+        self._design: Design | None = design
+        self._description: Description = design.description
+        self.formula = design.description.formula
+        self.nobs = design.description.nobs
+        self.endog_names = design.description.outcome
+
+    @property
+    def _rows(self) -> Design:
+        if self._design is None:
+            raise DataError(
+                "This needs the rows, which remove_data() dropped. Fit the model again."
+            )
+        return self._design
+
+    def _on(self, design: Design) -> Self:
+        """The same model on other rows."""
+        model = copy.copy(self)
+        Model.__init__(model, design)
+        return model
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.formula!r}, n={self.nobs:,}; call fit()>"
+
+
+class ModelResults(Result):
+    """Base class of the results of a model.
+
+    Attributes
+    ----------
+    nobs : int
+        The rows used, with frequency weights counted as repeated rows.
+    n_events, n_dropped : int
+        The events, and the rows dropped for a missing value.
+    """
+
+    _kept_without_data: tuple[str, ...] = ()
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.nobs = model.nobs
+        self.n_events = model._description.n_events
+        self.n_dropped = model._description.n_dropped
+
+    @property
+    def _design(self) -> Design:
+        return self.model._rows
+
+    def _refit(self, design: Design) -> Any:
+        raise NotImplementedError
+
+    def _resampled_within(self) -> Any:
+        """The factor within whose levels a bootstrap draws."""
+        return self._design.strata
+
+    def remove_data(self) -> None:
+        """Drop the subjects' rows. Tables, the summary, Wald tests and predictions remain."""
+        if self.model._design is None:
+            return
+        for name in self._kept_without_data:
+            getattr(self, name)
+        self._pinned = frozenset(self._kept_without_data)
+        self.__dict__ = self.__getstate__()
+        self.model = copy.copy(self.model)
+        self.model._design = None
+
+    def bootstrap(
+        self,
+        statistic: Callable[[Any], Any],
+        n_resamples: int = 1000,
+        *,
+        rng: Rng = None,
+        n_jobs: int | None = None,
+    ) -> "Estimates":
+        """Bootstrap any numbers that can be read from these results.
+
+        Rows are drawn within each curve or stratum, and whole clusters when there are clusters.
+
+        Parameters
+        ----------
+        statistic : callable
+            Takes results like these, and returns a number, an array or a Series.
+        n_resamples : int
+        rng : int or numpy.random.Generator, optional
+        n_jobs : int, optional
+            Processes, as in joblib. The answer does not depend on it.
+
+        Returns
+        -------
+        Estimates
+            With the bootstrap covariance and percentile limits.
+
+        Examples
+        --------
+        >>> km = sf.kaplan_meier("Surv(time, died) ~ 1", sf.datasets.load("stanford")).fit()
+        >>> km.bootstrap(lambda fit: fit.quantile(0.5)["time"], 50, rng=1).params.tolist()
+        [100.0]
+        """
+        from survform.inference.estimates import bootstrapped
+
+        return bootstrapped(self, statistic, n_resamples, rng, n_jobs)
+
+    def _facts(self) -> dict[str, Any]:
+        description = self.model._description
+        facts = {"Formula": description.formula, "Observations": self.nobs, "Events": self.n_events}
+        if self.n_dropped:
+            by_column = ", ".join(f"{name}: {count}" for name, count in description.dropped_by)
+            facts["Dropped rows"] = f"{self.n_dropped} with missing values ({by_column})"
+        if description.n_clusters:
+            facts["Clusters"] = description.n_clusters
+        if description.weighted:
+            facts["Weights"] = "sampling weights"
+        return facts
+
+    def __repr__(self) -> str:
+        counts = f"n={self.nobs:,}, events={self.n_events:,}"
+        return f"<{type(self).__name__} {self.model.formula!r}, {counts}>"

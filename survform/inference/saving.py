@@ -1,0 +1,111 @@
+"""Saved files: one pickle, which names its format version before its contents are read."""
+
+import io
+import os
+import pickle
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from survform.errors import DataError
+
+FORMAT = 1
+File = str | os.PathLike | IO[bytes]
+
+
+class _Pickler(pickle.Pickler):
+    """Stores pandas objects as plain values, so that a file outlives a pandas version."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, pd.DataFrame):
+            columns = [_plain(value.iloc[:, j]) for j in range(value.shape[1])]
+            return _frame, (columns, value.index, value.columns)
+        if isinstance(value, pd.Series):
+            return _series, (_plain(value), value.index, value.name)
+        if isinstance(value, pd.RangeIndex):
+            return _index, ([range(value.start, value.stop, value.step)], [value.name])
+        if isinstance(value, pd.Index):
+            levels = [_plain(value.get_level_values(j)) for j in range(value.nlevels)]
+            return _index, (levels, list(value.names))
+        return NotImplemented
+
+
+def _plain(values: Any) -> Any:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.array.codes, list(values.dtype.categories), values.dtype.ordered
+    numeric = isinstance(values.dtype, np.dtype) and values.dtype != object
+    return np.asarray(values) if numeric else values.tolist()
+
+
+def _array(plain: Any) -> Any:
+    return pd.Categorical.from_codes(*plain) if isinstance(plain, tuple) else plain
+
+
+def _frame(columns: list[Any], index: pd.Index, names: pd.Index) -> pd.DataFrame:
+    frame = pd.DataFrame(dict(enumerate(map(_array, columns))), index=range(len(index)))
+    return frame.set_axis(index).set_axis(names, axis=1)
+
+
+def _series(plain: Any, index: pd.Index, name: Any) -> pd.Series:
+    return pd.Series(_array(plain), index, name=name)
+
+
+def _index(levels: list[Any], names: list[Any]) -> pd.Index:
+    if len(levels) == 1:
+        return pd.Index(_array(levels[0]), name=names[0], tupleize_cols=False)
+    return pd.MultiIndex.from_arrays([_array(level) for level in levels], names=names)
+
+
+class _Envelope:
+    def __init__(self, results: Any) -> None:
+        contents = io.BytesIO()
+        _Pickler(contents, protocol=5).dump(results)
+        self.contents = contents.getvalue()
+
+    def __reduce__(self) -> tuple:
+        return restore, (FORMAT, self.contents)
+
+
+def restore(version: int, contents: bytes) -> Any:
+    """Every saved file calls this by name. A new format adds its migration here."""
+    if version > FORMAT:
+        raise DataError(
+            f"This file has format {version}, and this survform reads up to {FORMAT}. Upgrade it."
+        )
+    return pickle.loads(contents)
+
+
+def save(results: Any, file: File) -> None:
+    contents = pickle.dumps(_Envelope(results), protocol=5)
+    if isinstance(file, str | os.PathLike):
+        with open(file, "wb") as opened:
+            opened.write(contents)
+    else:
+        file.write(contents)
+
+
+def load(fname: File) -> Any:
+    """Open results that ``save`` wrote, in this or an earlier release.
+
+    The file is a pickle, and opening a pickle runs code: load only files that you trust.
+
+    Parameters
+    ----------
+    fname : path or binary file
+
+    Examples
+    --------
+    >>> import io
+    >>> file = io.BytesIO()
+    >>> sf.kaplan_meier("Surv(t) ~ 1", {"t": [1, 2, 3]}).fit().save(file)
+    >>> sf.load(io.BytesIO(file.getvalue())).nobs
+    3
+    """
+    if isinstance(fname, str | os.PathLike):
+        with open(fname, "rb") as opened:
+            return load(opened)
+    try:
+        return pickle.load(fname)
+    except (pickle.UnpicklingError, EOFError) as error:
+        raise DataError(f"This is not a whole file of saved results: {error}.") from None

@@ -1,0 +1,138 @@
+"""Summary tables. Labels stay text in every format."""
+
+import html
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary as statsmodels_summary
+from statsmodels.iolib.table import SimpleTable
+
+_WIDTH = 78
+_MOST_ROWS = 120
+_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {"[": "{[}", "]": "{]}", "*": "{*}"}
+_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+
+
+def escape_latex(text: str) -> str:
+    return text.translate(str.maketrans(_LATEX))
+
+
+def number(value: Any) -> str:
+    """Four decimals, or significant digits where those would hide the value."""
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    if np.isnan(value):
+        return "-"
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e7 else f"{value:.3e}"
+
+
+def pvalue(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else "-" if np.isnan(value) else f"{value:.4f}"
+
+
+def _cells(name: str, values: pd.Series) -> list[str]:
+    if name.startswith(("pvalue", "P>")):
+        return [pvalue(value) for value in values]
+    if values.dtype.kind == "f":
+        known = values[np.isfinite(values)]
+        if (known == known.round()).all() and (known.abs() < 1e15).all():
+            return [f"{value:.0f}" if np.isfinite(value) else number(value) for value in values]
+    return [number(value) for value in values]
+
+
+class Summary(statsmodels_summary.Summary):
+    """A title, facts, tables and notes, as text, HTML, LaTeX or CSV."""
+
+    def __init__(
+        self,
+        title: str,
+        facts: Mapping[str, Any],
+        frames: Sequence[pd.DataFrame] = (),
+        notes: Iterable[str] = (),
+    ) -> None:
+        super().__init__()
+        self.title, self._notes = title, list(notes)
+        self._grids = [[[f"{name}:", number(value)] for name, value in facts.items()]]
+        for frame in frames:
+            if len(frame) > _MOST_ROWS:
+                self._notes.append(f"Only the first {_MOST_ROWS} of {len(frame):,} rows are shown.")
+            if len(frame):
+                self._grids.append(_grid(frame.head(_MOST_ROWS)))
+        self.tables = [
+            SimpleTable(grid, title=None if i else title) for i, grid in enumerate(self._grids)
+        ]
+        self.extra_txt = "\n".join(self._notes) or None
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_text(self) -> str:
+        facts, *grids = self._grids
+        tables = [_aligned(grid) for grid in grids]
+        width = max([_WIDTH, *(len(table[0]) for table in tables)])
+        margin = max((len(name) for name, _ in facts), default=0) + 2
+        lines = [self.title.center(width).rstrip(), "=" * width]
+        for name, value in facts:
+            first, rest = name.ljust(margin), " " * margin
+            lines += textwrap.wrap(value, width, initial_indent=first, subsequent_indent=rest)
+        for header, *rows in tables:
+            lines += ["=" * width, header, "-" * width, *rows]
+        lines.append("=" * width)
+        for note in (self.extra_txt or "").splitlines():
+            lines += textwrap.wrap(note, width)
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        parts = []
+        for i, grid in enumerate(self._grids):
+            parts.append('<table class="simpletable">')
+            parts += [] if i else [f"<caption>{html.escape(self.title)}</caption>"]
+            for r, row in enumerate(grid):
+                tags = ["th" if c == 0 or (i and r == 0) else "td" for c in range(len(row))]
+                cells = (f"<{t}>{_html(text)}</{t}>" for t, text in zip(tags, row, strict=True))
+                parts.append(f"<tr>{''.join(cells)}</tr>")
+            parts.append("</table>")
+        notes = (self.extra_txt or "").splitlines()
+        return "\n".join(parts + [f"<p>{_html(note)}</p>" for note in notes])
+
+    def as_latex(self) -> str:
+        parts = [r"\begin{center}", rf"\textbf{{{escape_latex(self.title)}}}", ""]
+        for i, grid in enumerate(self._grids):
+            rows = [" & ".join(map(escape_latex, row)) + r" \\" for row in grid]
+            layout = "l" + "r" * (len(grid[0]) - 1) if i else "ll"
+            rows[1:1] = [r"\midrule"] if i else []
+            parts += [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", *rows, r"\bottomrule"]
+            parts += [r"\end{tabular}", ""]
+        notes = (self.extra_txt or "").splitlines()
+        return "\n".join([*parts, r"\end{center}", *(escape_latex(note) + "\n" for note in notes)])
+
+    def as_csv(self) -> str:
+        tables = (pd.DataFrame(grid).to_csv(header=False, index=False) for grid in self._grids)
+        return "\n".join(tables)
+
+
+def _html(text: str) -> str:
+    # A notebook would read what stands between two dollar signs as mathematics.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def _grid(frame: pd.DataFrame) -> list[list[str]]:
+    labels = [", ".join(map(str, v)) if isinstance(v, tuple) else str(v) for v in frame.index]
+    columns = [_cells(str(name), frame.iloc[:, j]) for j, name in enumerate(frame.columns)]
+    corner = ", ".join(str(name) for name in frame.index.names if name is not None)
+    return [[corner, *map(str, frame.columns)], *map(list, zip(labels, *columns, strict=True))]
+
+
+def _aligned(grid: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
+    gap = min(max(2, (_WIDTH - sum(widths)) // max(len(widths) - 1, 1)), 6)
+    widths[0] += max(0, _WIDTH - sum(widths) - gap * (len(widths) - 1))
+    return [
+        label.ljust(widths[0])
+        + "".join(c.rjust(w + gap) for c, w in zip(row, widths[1:], strict=True))
+        for label, *row in grid
+    ]

@@ -1,0 +1,225 @@
+"""Labelled estimates with a covariance, on statsmodels' ``LikelihoodModelResults``."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import special
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, t_test_multi
+
+from survform import arguments, limits
+from survform._typing import Array
+from survform.errors import ArgumentError, DataError, InferenceWarning, warn
+from survform.numerics.arrays import ratio, root
+from survform.numerics.confidence import normal_quantile
+from survform.numerics.linalg import chi_square
+
+
+def adjusted_pvalues(pvalues: Array, method: str) -> Array:
+    """statsmodels' multiplicity corrections, over the tests that could be made."""
+    from statsmodels.stats.multitest import multipletests
+
+    known, adjusted = ~np.isnan(pvalues), np.full(len(pvalues), np.nan)
+    try:
+        with np.errstate(all="ignore"):
+            adjusted[known] = multipletests(
+                pvalues[known] if known.any() else [1.0], method=method
+            )[1]
+    except (ValueError, AttributeError):
+        raise ArgumentError(
+            f"{method!r} is not a correction that statsmodels knows, such as 'holm', "
+            "'bonferroni', 'sidak', 'hs' or 'fdr_bh'."
+        ) from None
+    return adjusted
+
+
+def pairs_of(size: int) -> list[tuple[int, int]]:
+    limits.check(size * (size - 1) // 2, limits.PAIRS, "pairs", "Compare fewer levels.")
+    return list(combinations(range(size), 2))
+
+
+class WaldResults(LikelihoodModelResults):
+    """Wald inference that does not depend on statsmodels' choice of formula engine.
+
+    A parameter that could not be estimated is NaN, and spoils only the tests that involve it.
+    """
+
+    scale = 1.0
+    df_resid = np.inf
+    _use_t = False
+
+    def _set_estimates(self, names: Any, params: Array, cov: Array) -> None:
+        self._names, self._params, self._cov = list(names), params, cov
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return pd.Series(self._params, self._names, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return pd.Series(root(self._cov.diagonal()), self._names)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The z statistics."""
+        return pd.Series(ratio(self._params, root(self._cov.diagonal()), np.nan), self._names)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Their two-sided p-values."""
+        return pd.Series(2 * special.ndtr(-np.abs(self.tvalues.to_numpy())), self._names)
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The same as ``cov_params()``."""
+        return pd.DataFrame(self._cov, self._names, self._names, copy=True)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance as a labelled frame. With arguments, as in statsmodels, an array."""
+        if r_matrix is None and column is None and cov_p is None and other is None:
+            return self.normalized_cov_params * (1.0 if scale is None else scale)
+        cov = self._cov * (1.0 if scale is None else scale) if cov_p is None else np.asarray(cov_p)
+        return super().cov_params(r_matrix, column, cov_p=cov, other=other)
+
+    def _limits(self, alpha: float) -> tuple[Array, Array]:
+        margin = normal_quantile(alpha) * root(self._cov.diagonal())
+        return self._params - margin, self._params + margin
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The lower and upper limits, in columns 0 and 1."""
+        both = self._limits(arguments.probability("alpha", alpha))
+        return pd.DataFrame(np.column_stack(both), self._names)
+
+    def _contrasts(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array]:
+        """The estimated contrasts, their covariance, and their values under the hypothesis."""
+        try:
+            if isinstance(r_matrix, pd.DataFrame | pd.Series):
+                frame = r_matrix.to_frame().T if r_matrix.ndim == 1 else r_matrix
+                by_name = set(frame.columns) <= set(self._names)
+                r_matrix = frame.reindex(columns=self._names, fill_value=0) if by_name else frame
+            constraint = patsy.DesignInfo(self._names).linear_constraint(r_matrix)
+        except (patsy.PatsyError, ValueError, TypeError, AssertionError) as error:
+            reason = str(error).partition("\n")[0]
+            raise ArgumentError(
+                f"The hypothesis cannot be read ({reason}). The names are "
+                f"{arguments.listing(self._names, 20)}."
+            ) from None
+        return self._combine(constraint.coefs, cov_p) + (constraint.constants.ravel(),)
+
+    def _combine(self, rows: Array, cov_p: Any = None) -> tuple[Array, Array]:
+        cov = self._cov if cov_p is None else np.asarray(cov_p)
+        effect = rows @ np.nan_to_num(self._params)
+        effect[(rows != 0) @ np.isnan(self._params)] = np.nan
+        spread = rows @ np.nan_to_num(cov) @ rows.T
+        unknown = (rows != 0) @ np.isnan(cov.diagonal())
+        spread[unknown] = spread[:, unknown] = np.nan
+        return effect, spread
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """A z test of each linear hypothesis.
+
+        Parameters
+        ----------
+        r_matrix : str, array or (R, q)
+            Such as ``"age = 0"`` or ``"C(g)[T.b] - C(g)[T.c] = 0"``.
+        cov_p : array, optional
+            Another covariance of the estimates.
+        use_t
+            Must be false: the theory is asymptotic.
+
+        Examples
+        --------
+        >>> cox = sf.coxph("Surv(time, status == 2) ~ age + sex", sf.datasets.load("lung")).fit()
+        >>> round(float(cox.t_test("sex = 0").pvalue), 4)
+        0.0022
+        """
+        if use_t:
+            raise ArgumentError("use_t=True has no meaning here: these tests are asymptotic.")
+        effect, cov, null = self._contrasts(r_matrix, cov_p)
+        sd = root(cov.diagonal())
+        z = ratio(effect - null, sd, np.nan)
+        return ContrastResults(effect=effect, statistic=z, sd=sd, distribution="norm")
+
+    def wald_test(
+        self,
+        r_matrix: Any = None,
+        cov_p: Any = None,
+        *,
+        use_f: bool | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """A chi-square test of several linear hypotheses together.
+
+        Parameters
+        ----------
+        r_matrix : str, array or (R, q), optional
+            Such as ``"age = sex = 0"``. By default, that every effect is 0.
+        cov_p : array, optional
+            Another covariance of the estimates.
+        use_f
+            Must be false: the theory is asymptotic.
+        scalar : bool
+            As in statsmodels, False gives the statistic as a 1-by-1 array.
+
+        Examples
+        --------
+        >>> cox = sf.coxph("Surv(time, status == 2) ~ age + sex", sf.datasets.load("lung")).fit()
+        >>> round(cox.wald_test("age = sex = 0").statistic, 2)
+        13.47
+        """
+        if use_f:
+            raise ArgumentError("An F test has no meaning here: use wald_test().")
+        effect, cov, null = self._contrasts(
+            self._overall() if r_matrix is None else r_matrix, cov_p
+        )
+        if np.isnan(effect).any() or np.isnan(cov).any():
+            raise DataError("The hypothesis involves a parameter that is aliased or has no error.")
+        statistic, rank = chi_square(effect - null, cov)
+        if rank < len(effect):
+            message = f"Only {rank} of the {len(effect)} constraints can be tested independently."
+            warn(message, InferenceWarning)
+        value: Any = statistic if scalar else np.array([[statistic]])
+        return ContrastResults(statistic=value, df_denom=rank, distribution="chi2")
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
+        """Not available: use :meth:`wald_test`."""
+        return self.wald_test(r_matrix, cov_p, use_f=True)
+
+    def _overall(self) -> Array:
+        return np.eye(len(self._names))[~np.isnan(self._params)]
+
+    def _pairwise(
+        self, contrasts: Array, labels: list[str], method: Any, alpha: float, term: Any, coding: Any
+    ) -> MultiCompResult:
+        alpha = arguments.probability("alpha", alpha)
+        frame = t_test_multi(self, contrasts, method=[], contrast_names=labels)
+        tests = self.t_test(contrasts)
+        frame.iloc[:, -2:] = tests.conf_int(alpha)
+        for one in method if isinstance(method, list) else [method]:
+            frame[f"pvalue-{one}"] = adjusted_pvalues(np.atleast_1d(tests.pvalue), one)
+            frame[f"reject-{one}"] = frame[f"pvalue-{one}"] <= alpha
+        return Pairwise(frame, contrasts, term, labels, coding)
+
+
+class Pairwise(MultiCompResult):
+    """statsmodels' result, which prints its table."""
+
+    def __repr__(self) -> str:
+        return self.result_frame.to_string()
+
+    def _repr_html_(self) -> str:
+        return self.result_frame.to_html()

@@ -1,0 +1,27 @@
+"""Size limits, checked before anything is allocated.
+
+Each is far above real use, so that reaching one points to a mistake.
+"""
+
+from survform.errors import LimitError
+
+FORMULA_LENGTH = 20_000
+NESTING = 40
+TERMS = 20_000
+LEVELS = 1_000
+GROUPS = 1_000
+COLUMNS = 5_000
+DESIGN_CELLS = 1_000_000_000
+WORK_CELLS = 300_000_000
+BINS = 100_000
+OUTPUT_ROWS = 50_000_000
+ESTIMATES = 5_000
+PAIRS = 20_000
+PLOTTED_CURVES = 60
+QUADRATIC_WORK = 50_000_000_000
+
+
+def check(size: float, limit: int, what: str, remedy: str) -> None:
+    """Raise if `size` of `what` is past `limit`."""
+    if size > limit:
+        raise LimitError(f"{size:,.0f} {what} is past the limit of {limit:,}. {remedy}")

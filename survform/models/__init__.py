@@ -1,0 +1,1 @@
+"""One model and its results a file: design, then numerics, then results."""

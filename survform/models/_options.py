@@ -1,0 +1,56 @@
+"""The arguments that every ``from_formula`` shares."""
+
+import textwrap
+from collections.abc import Callable
+from typing import Any, TypedDict, TypeVar
+
+from survform.formula.build import Builder, Needs, Options
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class Shared(TypedDict, total=False):
+    subset: Any
+    weights: Any
+    freq_weights: Any
+    missing: str
+    engine: str
+    eval_env: Any
+    time_tol: float
+
+
+_DATA = """\
+data : data frame or dict of columns
+    pandas, polars, Arrow, or a lazy frame. It is never changed."""
+_OPTIONS = """\
+subset : str, boolean array or index labels, optional
+    The rows to use, such as ``"age > 50"``.
+weights : str or array, optional
+    Sampling weights. They bring a robust variance.
+freq_weights : str or array, optional
+    Counts: the same as repeating the rows.
+missing : {"drop", "raise"}
+    What to do with rows that have a missing value. The summary counts those dropped.
+engine : {"formulaic", "patsy"}
+    The library that encodes the covariates.
+eval_env : dict or int, optional
+    The variables that the formula may use. By default, the caller's.
+time_tol : float
+    Times this close, relatively, are tied. The default is 1e-10; 0 turns it off."""
+
+
+def documented(function: F) -> F:
+    """Fill in the shared parts of a docstring."""
+    doc = function.__doc__ or ""
+    line = next((line for line in doc.splitlines() if "{data}" in line), "")
+    indent = line[: len(line) - len(line.lstrip())]
+    for mark, text in (("{data}", _DATA), ("{options}", _OPTIONS)):
+        doc = doc.replace(mark, textwrap.indent(text, indent).lstrip())
+    function.__doc__ = doc
+    return function
+
+
+def builder(formula: str, data: Any, needs: Needs, options: Shared) -> Builder:
+    if unknown := set(options) - set(Shared.__annotations__):
+        raise TypeError(f"{needs.name}() got an unexpected keyword argument {unknown.pop()!r}")
+    return Builder(formula, data, needs, Options(**options))

@@ -1,0 +1,1 @@
+"""Arrays in, frozen dataclasses out. NumPy and SciPy only."""

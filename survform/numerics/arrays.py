@@ -1,0 +1,88 @@
+"""Small array operations that the estimators share."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from survform._typing import Array
+
+CACHE_CELLS = 1 << 16
+"""Doubles in a block of work: about what a core's second-level cache holds."""
+
+
+def blocks(length: int, width: int = 1, cells: int = CACHE_CELLS) -> Iterator[slice]:
+    """Cut `length` rows of `width` cells into slices of about `cells` cells."""
+    step = max(1, cells // max(width, 1))
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> Array:
+    """Divide, giving `otherwise` where the denominator is 0."""
+    with np.errstate(all="ignore"):
+        out = np.asarray(np.true_divide(top, bottom))
+    empty = np.equal(bottom, 0)
+    if empty.any():
+        np.copyto(out, otherwise, where=empty)
+    return out
+
+
+def root(variance: Array) -> Array:
+    """Square root of a variance that rounding may have made slightly negative."""
+    return np.sqrt(np.maximum(variance, 0.0))
+
+
+def rowwise(factor: Array, values: Array) -> Array:
+    """Multiply each row of a vector or matrix by its factor."""
+    return values * (factor if values.ndim == 1 else factor[:, None])
+
+
+def sum_by(codes: Array, values: Array | None, size: int) -> Array:
+    """Sum the rows of a vector or matrix by code. `None` counts the rows."""
+    if values is None or values.ndim == 1:
+        return np.bincount(codes, values, size).astype(float, copy=False)
+    n = len(codes)
+    return sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), shape=(size, n)) @ values
+
+
+def run_starts(ordered: Array) -> Array:
+    """Flag each element that differs from the one before it."""
+    new = np.ones(len(ordered), dtype=bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=new[1:])
+    return new
+
+
+def compress(keys: Array, span: int) -> tuple[Array, Array]:
+    """Return the distinct keys, in order, and each key's place among them.
+
+    Keys are whole numbers below `span`. No sort is needed when they are dense.
+    """
+    if span > 4 * len(keys) + 1024:
+        return np.unique(keys, return_inverse=True)
+    present = np.zeros(span, dtype=bool)
+    present[keys] = True
+    distinct = np.flatnonzero(present)
+    if len(distinct) == span:
+        return distinct, keys
+    return distinct, (np.cumsum(present) - 1).take(keys)
+
+
+def stable_order(codes: Array, size: int) -> Array:
+    """Stable argsort of codes below `size`. NumPy sorts narrow integers in linear time."""
+    if size <= 1 << 16:
+        return np.argsort(codes.astype(np.min_scalar_type(size - 1), copy=False), kind="stable")
+    bits = len(codes).bit_length()
+    packed = codes.astype(np.int64) << bits
+    packed |= np.arange(len(codes))
+    packed.sort()
+    packed &= (1 << bits) - 1
+    return packed
+
+
+def weighted_gram(x: Array, weight: Array) -> Array:
+    """x' diag(weight) x, with no copy of x."""
+    total = np.zeros((x.shape[1], x.shape[1]))
+    for rows in blocks(len(x), x.shape[1], max(CACHE_CELLS // 2, 256 * x.shape[1])):
+        total += x[rows].T @ (x[rows] * weight[rows, None])
+    return (total + total.T) / 2

@@ -1,0 +1,77 @@
+"""Harrell's concordance and its infinitesimal jackknife, in O(n log n)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from survform._typing import Array
+from survform.numerics.arrays import stable_order
+from survform.numerics.risk import RiskIndex
+
+
+@dataclass(frozen=True)
+class Concordance:
+    """Weighted counts of comparable pairs, and each row's influence on the statistic."""
+
+    concordant: float
+    discordant: float
+    tied: float
+    estimate: float
+    influence: Array
+
+
+def concordance(index: RiskIndex, event: Array, rank: Array, weight: Array) -> Concordance:
+    """Compare each event with the rows that outlast it in its stratum. `rank` orders the risks."""
+    # On this scale a censoring comes after the events tied with it, and tied events are not pairs.
+    leave = 2 * index.exit + ~event
+    enter = 2 * (index.first if index.entry is None else index.entry)
+    span, events = 2 * len(index) + 1, np.flatnonzero(event)
+    cell_end = 2 * index.cells.bounds[1:][index.cells.codes[index.exit[events]]]
+
+    as_event = _counts(leave, rank, weight, span, leave[events] + 1, cell_end, rank[events])
+    if index.entry is not None:
+        as_event -= _counts(enter, rank, weight, span, leave[events] + 1, cell_end, rank[events])
+    pairs = _counts(leave[events], rank[events], weight[events], span, enter, leave, rank)[::-1]
+    pairs[:, events] += as_event
+    concordant, tied, discordant = as_event @ weight[events]
+    total = concordant + tied + discordant
+    if total <= 0:
+        return Concordance(0.0, 0.0, 0.0, np.nan, np.full(len(event), np.nan))
+    estimate = (concordant + tied / 2) / total
+    influence = (pairs[0] + pairs[1] / 2 - estimate * pairs.sum(axis=0)) / total
+    return Concordance(concordant, discordant, tied, estimate, influence)
+
+
+def _counts(
+    place: Array, rank: Array, weight: Array, span: int, low: Array, high: Array, asked: Array
+) -> Array:
+    """(3, queries): the weight placed in [low, high) with a rank below, at and above `asked`.
+
+    This is a wavelet matrix: one stable partition of the items for each bit of the rank.
+    """
+    order = stable_order(place, span)
+    rank, weight = rank[order], weight[order]
+    bounds = np.concatenate(([0], np.cumsum(np.bincount(place, minlength=span))))
+    # Queries in order of position keep their look-ups close together in memory.
+    queries = stable_order(np.where(low > low.min(), low, high), span + 1)
+    low, high, asked = bounds[low[queries]], bounds[np.maximum(high, low)[queries]], asked[queries]
+
+    def between(values: Array) -> Array:
+        running = np.concatenate(([0.0], np.cumsum(values)))
+        return running.take(high) - running.take(low)
+
+    everything, below = between(weight), np.zeros(len(asked))
+    for bit in reversed(range(int(max(rank.max(), asked.max())).bit_length())):
+        zero, upper = (rank & (1 << bit)) == 0, (asked & (1 << bit)) != 0
+        below += upper * between(weight * zero)
+        zeros = np.concatenate(([0], np.cumsum(zero)))
+        low, high = (
+            np.where(upper, zeros[-1] + end - (before := zeros.take(end)), before)
+            for end in (low, high)
+        )
+        order = np.argsort(~zero, kind="stable")
+        rank, weight = rank.take(order), weight.take(order)
+    equal = between(weight)
+    out = np.empty((3, len(asked)))
+    out[:, queries] = below, equal, everything - below - equal
+    return out

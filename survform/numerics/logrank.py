@@ -1,0 +1,133 @@
+"""The weighted, stratified log-rank family."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from survform._typing import Array
+from survform.numerics.arrays import ratio, sum_by
+from survform.numerics.risk import RiskIndex
+
+
+@dataclass(frozen=True)
+class GroupTable:
+    """The risk table of each stratum at its event times, with a column for each group.
+
+    Attributes
+    ----------
+    by_group : (m, k)
+        Numbers at risk.
+    at_risk, events : (m,)
+        Pooled over the groups.
+    """
+
+    index: RiskIndex
+    event: Array
+    group: Array
+    weight: Array | None
+    by_group: Array
+    at_risk: Array
+    events: Array
+
+    @classmethod
+    def count(
+        cls, index: RiskIndex, event: Array, group: Array, k: int, weight: Array | None
+    ) -> "GroupTable":
+        by_group = at_risk_by_group(index, group, k, weight)
+        events = index.leaving(event if weight is None else weight * event)
+        return cls(index, event, group, weight, by_group, by_group @ np.ones(k), events)
+
+    @cached_property
+    def hazard(self) -> Array:
+        return ratio(self.events, self.at_risk)
+
+    @cached_property
+    def shares(self) -> Array:
+        """(m, k): each group's part of the risk set."""
+        return ratio(self.by_group, self.at_risk[:, None])
+
+    @cached_property
+    def survival_before(self) -> Array:
+        """The pooled Kaplan-Meier estimate of the stratum, just before each time."""
+        cells = self.index.cells
+        return cells.previous(cells.cumprod(np.maximum(1 - self.hazard, 0)), 1.0)
+
+    def observed(self, weights: Array | None = None) -> Array:
+        counted = self.event if self.weight is None else self.event * self.weight
+        if weights is not None:
+            counted = counted * weights.take(self.index.exit)
+        return sum_by(self.group, counted, self.by_group.shape[1])
+
+    def expected(self, weights: Array | None = None) -> Array:
+        return (self.hazard if weights is None else weights * self.hazard) @ self.by_group
+
+    def score(self, weights: Array | None = None) -> Array:
+        return self.observed(weights) - self.expected(weights)
+
+    def covariance(self, weight_products: Array | None = None) -> Array:
+        """The hypergeometric covariance between two scores, given the product of their weights."""
+        spread = self.hazard * ratio(self.at_risk - self.events, self.at_risk * (self.at_risk - 1))
+        if weight_products is not None:
+            spread *= weight_products
+        return multinomial_covariance(self.by_group, spread)
+
+    def residuals(self, weights: Array | None = None, hazard: Array | None = None) -> Array:
+        """(n, k): each row's integral of (group indicator - share) against its martingale.
+
+        `hazard` is (m, k), by group, and replaces the pooled hazard in the compensator.
+        """
+        index, k = self.index, self.by_group.shape[1]
+        weights = np.ones(len(index)) if weights is None else weights
+        contrast = np.eye(k)[self.group]
+        out = (contrast - self.shares[index.exit]) * (weights[index.exit] * self.event)[:, None]
+        rates = [(slice(None), self.hazard)]
+        if hazard is not None:
+            rates = [(self.group == g, hazard[:, g]) for g in range(k)]
+        for rows, rate in rates:
+            rate = weights * rate
+            expected = contrast * index.exposure(rate)[:, None]
+            out[rows] -= (expected - index.exposure(self.shares * rate[:, None]))[rows]
+        return out
+
+
+def at_risk_by_group(index: RiskIndex, group: Array, k: int, weight: Array | None) -> Array:
+    """(m, k) sums of `weight` over each slot's risk set, stored a group at a time."""
+    m = len(index)
+    net = sum_by(group * m + index.exit, weight, m * k)
+    if index.entry is not None:
+        rows, slots = index.late
+        net -= sum_by(group[rows] * m + slots, None if weight is None else weight[rows], m * k)
+    at_risk = np.stack([index.cells.tailsum(one) for one in net.reshape(k, m)]).T
+    if index.entry is not None and weight is not None:
+        # Subtracting fractional weights leaves rounding error where exactly nobody is at risk.
+        at_risk[at_risk_by_group(index, group, k, None) == 0] = 0
+    return at_risk
+
+
+def multinomial_covariance(by_group: Array, spread: Array) -> Array:
+    """Sum over slots of spread * (n diag(y) - y y'), where y is a row of `by_group` and n its sum.
+
+    The diagonal comes from the other entries, so a group that meets no other has exactly none.
+    """
+    cov = -(by_group.T * spread) @ by_group
+    np.fill_diagonal(cov, 0.0)
+    np.fill_diagonal(cov, -cov.sum(axis=1))
+    return cov + 0.0
+
+
+def fleming_harrington(table: GroupTable, rho: float, gamma: float) -> Array:
+    before = table.survival_before
+    return before**rho * (1 - before) ** gamma
+
+
+def _peto_peto(table: GroupTable) -> Array:
+    return table.index.cells.cumprod(1 - table.events / (table.at_risk + 1))
+
+
+NAMED_WEIGHTS: dict[str, Callable[[GroupTable], Array]] = {
+    "gehan-breslow": lambda table: table.at_risk,
+    "tarone-ware": lambda table: np.sqrt(table.at_risk),
+    "peto-peto": _peto_peto,
+}

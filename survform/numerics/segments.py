@@ -1,0 +1,125 @@
+"""Running sums and products that restart in every curve or stratum."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from survform._typing import Array
+
+_FEW = 16
+_LONG = 1024
+
+
+@dataclass(frozen=True)
+class Segments:
+    """Consecutive runs of an array: segment j is ``bounds[j]:bounds[j + 1]``."""
+
+    bounds: Array
+
+    @classmethod
+    def of_sizes(cls, sizes: Array) -> "Segments":
+        bounds = np.zeros(len(sizes) + 1, dtype=np.intp)
+        np.cumsum(sizes, out=bounds[1:])
+        return cls(bounds)
+
+    @classmethod
+    def of_codes(cls, ordered: Array, count: int) -> "Segments":
+        """The runs of sorted codes 0, ..., count - 1."""
+        return cls(np.searchsorted(ordered, np.arange(count + 1)))
+
+    def __len__(self) -> int:
+        return len(self.bounds) - 1
+
+    def __getitem__(self, j: int) -> slice:
+        return slice(int(self.bounds[j]), int(self.bounds[j + 1]))
+
+    def __reduce__(self) -> tuple:
+        return Segments, (self.bounds,)
+
+    @property
+    def first(self) -> Array:
+        return self.bounds[:-1]
+
+    @property
+    def last(self) -> Array:
+        return self.bounds[1:] - 1
+
+    @property
+    def sizes(self) -> Array:
+        return self.bounds[1:] - self.bounds[:-1]
+
+    @cached_property
+    def codes(self) -> Array:
+        """The segment of each element."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    def window(self, part: slice) -> "Segments":
+        """The segments that remain in a slice of the array."""
+        inner = self.bounds[
+            np.searchsorted(self.bounds, part.start, "right") : np.searchsorted(
+                self.bounds, part.stop
+            )
+        ]
+        return Segments(np.concatenate(([part.start], inner, [part.stop])) - part.start)
+
+    def select(self, elements: Array) -> "Segments":
+        """The segments of some elements, given by their increasing positions."""
+        return Segments(np.searchsorted(elements, self.bounds))
+
+    def sum(self, values: Array) -> Array:
+        """Total of each segment along the first axis."""
+        filled = self.sizes > 0
+        out = np.zeros((len(self), *values.shape[1:]))
+        out[filled] = np.add.reduceat(values, self.first[filled], axis=0, dtype=float)
+        return out
+
+    def cumsum(self, values: Array) -> Array:
+        return self.accumulate(np.add, values)
+
+    def tailsum(self, values: Array) -> Array:
+        """Sum from each element to the end of its segment."""
+        return self.accumulate(np.add, values, backward=True)
+
+    def cumprod(self, values: Array) -> Array:
+        return self.accumulate(np.multiply, values)
+
+    def previous(self, values: Array, initial: float) -> Array:
+        """The value one place earlier, and `initial` at the start of a segment."""
+        out = np.empty(values.shape)
+        out[1:] = values[:-1]
+        out[self.first[self.sizes > 0]] = initial
+        return out
+
+    def first_true(self, flags: Array) -> Array:
+        """Position of the first flagged element of each segment, or -1."""
+        flagged = np.append(np.flatnonzero(flags), len(flags))
+        found = flagged[np.searchsorted(flagged, self.first)]
+        return np.where(found < self.bounds[1:], found, -1)
+
+    def accumulate(self, operation: np.ufunc, values: Array, backward: bool = False) -> Array:
+        """Accumulate along the first axis within each segment.
+
+        One running total with the earlier segments subtracted would lose a small stratum in the
+        rounding error of a large one. So long segments are taken as blocks, and short ones are
+        stacked by length: the Python-level work does not grow with the number of strata.
+        """
+        out = np.empty(values.shape)
+        step = -1 if backward else 1
+        long, stacks = self._plan
+        for part in long:
+            operation.accumulate(values[part][::step], axis=0, out=out[part][::step])
+        for stack in stacks:
+            places = stack[::step]
+            out[places] = operation.accumulate(values[places], axis=0)
+        return out
+
+    @cached_property
+    def _plan(self) -> tuple[list[slice], list[Array]]:
+        if len(self) <= _FEW:
+            edges = self.bounds.tolist()
+            return list(map(slice, edges, edges[1:])), []
+        sizes = self.sizes
+        lengths = np.unique(sizes[(sizes > 0) & (sizes < _LONG)])
+        stacks = [np.arange(length)[:, None] + self.first[sizes == length] for length in lengths]
+        return [self[int(j)] for j in np.flatnonzero(sizes >= _LONG)], stacks

@@ -1,0 +1,115 @@
+"""Kernel smoothing of the steps of a cumulative curve (Ramlau-Hansen, 1983)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from survform._typing import Array
+from survform.numerics.arrays import blocks, ratio
+from survform.numerics.product_limit import Block, Sample
+
+KERNELS: dict[str, Callable[[Array], Array]] = {
+    "epanechnikov": lambda u: 0.75 * (1 - u * u),
+    "biweight": lambda u: 15 / 16 * (1 - u * u) ** 2,
+    "triweight": lambda u: 35 / 32 * (1 - u * u) ** 3,
+    "uniform": lambda u: np.full(u.shape, 0.5),
+}
+ENOUGH_AT_RISK = 10
+_BINS = 256
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+
+
+def kernel_weights(
+    asked: Array, time: Array, kernel: str, width: float, ends: tuple[float, float] | None
+) -> Array:
+    """(asked, time). Near the `ends`, the kernel is tilted to keep its mass 1 and its mean 0."""
+    shape = KERNELS[kernel]
+    u = (time - asked[:, None]) / width
+    weights = np.where(np.abs(u) <= 1, shape(u), 0.0) / width
+    if ends is None:
+        return weights
+    low, high = (np.clip((end - asked[:, None]) / width, -1, 1) for end in ends)
+    nodes = (low + high) / 2 + (high - low) / 2 * _NODES
+    mass = shape(nodes) * _WEIGHTS * (high - low) / 2
+    m0, m1, m2 = ((mass * nodes**k).sum(axis=1, keepdims=True) for k in range(3))
+    return weights * ratio(m2 - m1 * u, m0 * m2 - m1**2)
+
+
+def cross_validated(
+    time: Array, steps: Array, exposed: Array, kernel: str, ends: tuple[float, float], stop: float
+) -> float:
+    """The bandwidth of least squared error up to `stop`, weighted by the number at risk."""
+    span = stop - ends[0]
+    if not (steps > 0).any() or span <= 0:
+        return max(ends[1] - ends[0], 1e-300) / 2
+    size = min(ends[1] - ends[0], 1.5 * span) / _BINS
+    centres = ends[0] + (np.arange(_BINS) + 0.5) * size
+    place = np.minimum((time - ends[0]) / size * (1 - 1e-12), _BINS).astype(np.intp)
+    mass, squares = (np.bincount(place, v, _BINS + 1)[:_BINS] for v in (steps, steps**2))
+    weight = exposed.take(np.searchsorted(time, centres), mode="clip") * (centres <= stop)
+    gap = np.median(np.diff(time[steps > 0])) if (steps > 0).sum() > 1 else span
+    candidates = np.geomspace(min(max(span / 25, 2 * gap), span / 2), span / 2, 15)
+    errors = []
+    for width in candidates:
+        weights = kernel_weights(centres, centres, kernel, width, ends)
+        fitted = weights @ mass
+        errors.append(
+            weight @ (fitted**2 * size - 2 * (fitted * mass - weights.diagonal() * squares))
+        )
+    return float(candidates[np.argmin(errors)])
+
+
+class Steps:
+    """The steps ``factor * hazard`` of one cause, in every cell."""
+
+    def __init__(
+        self, block: Block, cause: int, factor: Array | float, sample: Sample | None
+    ) -> None:
+        self.block, self.cause, self.sample = block, cause, sample
+        self.each = ratio(factor, block.exposed)
+        self.steps = self.each * block.table.exits[cause]
+
+    def smooth(
+        self,
+        cell: int,
+        origin: float,
+        rows_per_weight: float,
+        asked: Array | None,
+        kernel: str,
+        width: float | None,
+        boundary: bool,
+    ) -> Array:
+        """(4, times): the times, the values, their variances and the bandwidth."""
+        table = self.block.table
+        slots = table.cells[cell]
+        time, steps, at_risk = table.time[slots], self.steps[slots], table.at_risk[slots]
+        enough = time[at_risk * rows_per_weight >= ENOUGH_AT_RISK]
+        ends = origin, float(time[-1])
+        stop = enough[-1] if len(enough) and enough[-1] > origin else ends[1]
+        asked = np.linspace(origin, stop, 101) if asked is None else asked
+        width = width or cross_validated(time, steps, at_risk, kernel, ends, stop)
+        value, variance = np.zeros((2, len(asked)))
+        used = slots.start + np.flatnonzero(steps)
+        time, order = table.time[used], np.argsort(asked)
+        for part in blocks(len(asked), len(used)):
+            rows = order[part]
+            reach = asked[rows[0]] - 1.001 * width, asked[rows[-1]] + 1.001 * width
+            near = used[slice(*np.searchsorted(time, reach))]
+            weights = kernel_weights(
+                asked[rows], table.time[near], kernel, width, ends if boundary else None
+            )
+            value[rows] = weights @ self.steps[near]
+            if self.sample is None:
+                variance[rows] = weights**2 @ (self.steps[near] * self.each[near])
+            else:
+                variance[rows] = [self._robust(self.sample, near, one) for one in weights]
+        outside = (asked < origin) | (asked > ends[1])
+        value[outside] = variance[outside] = np.nan
+        return np.array([asked, np.maximum(value, 0.0), variance, np.full(len(asked), width)])
+
+    def _robust(self, sample: Sample, slots: Array, weights: Array) -> float:
+        jump = np.zeros(len(self.steps))
+        jump[slots] = weights * self.each[slots]
+        influence = jump[sample.index.exit] * (sample.status == self.cause)
+        influence -= sample.index.exposure(jump * self.block.cause_hazard(self.cause))
+        return float((sample.units.totals(influence) ** 2).sum())

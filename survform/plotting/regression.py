@@ -1,0 +1,80 @@
+"""Forest plots and residual plots."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from survform._typing import Array
+from survform.plotting import style
+
+_MOST_POINTS = 5000
+
+
+def forest(frame: pd.DataFrame, xlabel: str, ratios: bool, ax: Axes | None) -> Axes:
+    """`frame` has an estimate and its two limits in each row."""
+    ax = style.axes(ax, 1.2 + 0.32 * len(frame))
+    estimate, lower, upper = frame.to_numpy().T
+    place = np.arange(len(frame))
+    usable = (lower > 1e-8) & (upper < 1e8) if ratios else np.isfinite(lower)
+    ax.axvline(float(ratios), color=style.GREY, linewidth=0.8, linestyle="--")
+    ax.hlines(place[usable], lower[usable], upper[usable], color=style.COLORS[0], linewidth=1.6)
+    ax.plot(estimate[usable], place[usable], "s", color=style.COLORS[0], markersize=5)
+    if ratios:
+        ax.set_xscale("log")
+        decades = np.log10(np.divide(*ax.get_xlim()[::-1]))
+        steps = (1.0, 2.0, 5.0) if decades < 3 else (1.0,)
+        ax.xaxis.set_major_locator(
+            ticker.LogLocator(subs=steps) if decades > 1 else ticker.MaxNLocator(6)
+        )
+        ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        ax.xaxis.set_minor_locator(ticker.NullLocator())
+    ax.set_yticks(place, [style.plain(name) for name in frame.index])
+    ax.set_ylim(len(frame) - 0.5, -0.5)
+    ax.spines["left"].set_visible(False)
+    ax.tick_params(axis="y", length=0)
+    ax.set_xlabel(xlabel)
+    look: Any = {"textcoords": "offset points", "va": "center", "fontsize": "small"}
+    for y, shown, *values in zip(place, usable, estimate, lower, upper, strict=True):
+        text = "{:.2f} ({:.2f}, {:.2f})".format(*values) if shown else "not estimable"
+        ax.annotate(text, (1, y), (8, 0), ("axes fraction", "data"), **look)
+    return ax
+
+
+def trend(
+    time: Array,
+    scale: Array,
+    values: Array,
+    level: float,
+    labels: tuple[str, str],
+    note: str,
+    ax: Axes | None,
+) -> Axes:
+    """Residuals against transformed time, with a fitted cubic and its 95% limits."""
+    ax = style.axes(ax)
+    every = 1 + len(scale) // _MOST_POINTS
+    ax.plot(scale[::every], values[::every], "o", color=style.GREY, markersize=3, alpha=0.45, mew=0)
+    unit = (scale - scale.min()) / max(np.ptp(scale), 1e-300)
+    degree = min(3, len(np.unique(scale)) - 1)
+    if len(scale) > degree + 1:
+        grid = np.linspace(0, 1, 100)
+        basis, drawn = (np.polynomial.legendre.legvander(2 * u - 1, degree) for u in (unit, grid))
+        inverse = np.linalg.pinv(basis.T @ basis)
+        coefficients = inverse @ (values @ basis)
+        noise = np.var(values - basis @ coefficients, ddof=degree + 1)
+        margin = 1.96 * np.sqrt(noise * ((drawn @ inverse) * drawn).sum(axis=1))
+        x, curve = scale.min() + grid * np.ptp(scale), drawn @ coefficients
+        ax.plot(x, curve, color=style.COLORS[0], linewidth=1.8)
+        ax.fill_between(x, curve - margin, curve + margin, color=style.COLORS[0], alpha=0.16, lw=0)
+    ax.axhline(level, color=style.COLORS[1], linestyle="--", linewidth=1)
+    order = np.argsort(scale)
+    wanted = np.interp(np.linspace(scale.min(), scale.max(), 7)[1:-1], scale[order], time[order])
+    shown = np.unique([float(f"{t:.2g}") for t in wanted])
+    order = np.argsort(time)
+    ax.set_xticks(np.interp(shown, time[order], scale[order]), [f"{t:g}" for t in shown])
+    ax.set_xlabel(style.plain(labels[0]))
+    ax.set_ylabel(style.plain(labels[1]))
+    ax.set_title(note, loc="right", fontsize="small")
+    return ax

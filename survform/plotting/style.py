@@ -1,0 +1,51 @@
+"""Colours, line styles and axes."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from survform.errors import ArgumentError
+
+# Okabe and Ito's palette, which every common kind of colour blindness can tell apart.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", ":", "-.")
+GREY = "0.35"
+
+
+def plain(label: Any) -> str:
+    """A label that matplotlib will not read as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def palette(colors: Any, count: int) -> list[Any]:
+    if colors is None:
+        return [COLORS[j % len(COLORS)] for j in range(count)]
+    colors = [colors] if isinstance(colors, str) else list(colors)
+    if len(colors) < count:
+        raise ArgumentError(f"colors needs {count} entries, one for each curve.")
+    return colors
+
+
+def axes(ax: Axes | None, height: float = 4.2) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(6.8, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def legend(ax: Axes, handles: list[Any], labels: list[str], where: Any) -> None:
+    """Entries are passed by hand, as matplotlib would hide a label that starts with "_"."""
+    earlier = ax.get_legend()
+    if earlier is not None:
+        handles = [*earlier.legend_handles, *handles]
+        labels = [*(text.get_text() for text in earlier.get_texts()), *labels]
+    outside = len(labels) > 6 or max(map(len, labels)) * len(labels) > 150
+    place: Any = {"loc": "lower left", "bbox_to_anchor": (0, 1.0)} if outside else {"loc": where}
+    columns = max(1, min(4, 75 // (max(map(len, labels)) + 8))) if outside else 1
+    made = ax.legend(
+        handles, ["x"] * len(labels), frameon=False, ncols=columns, fontsize="small", **place
+    )
+    for text, label in zip(made.get_texts(), labels, strict=True):
+        text.set_text(label)
