@@ -1,17 +1,77 @@
 """Survival analysis with R's formulas and statsmodels' results."""
 
-from survform import datasets, errors
+from survform import datasets, errors, simulate
 from survform.formula.episodes import split_episodes
 from survform.inference.estimates import Estimates
 from survform.inference.hypothesis import TestResult
 from survform.inference.saving import load
+from survform.models.aft import AFT, AFTResults
 from survform.models.cox import CoxPH, CoxPHResults
+from survform.models.cumulative_incidence import CumulativeIncidence
+from survform.models.fine_gray import FineGray, FineGrayResults
+from survform.models.incidence_results import CumulativeIncidenceResults
+from survform.models.interval_incidence import IntervalIncidenceResults
 from survform.models.kaplan_meier import KaplanMeier, KaplanMeierResults
 from survform.models.life_table import LifeTable, LifeTableResults
+from survform.models.marginal_cox import MarginalCox, MarginalCoxResults
+from survform.models.multivariate import MultivariateSurvival, MultivariateSurvivalResults
+from survform.models.npmle import NPMLE, NPMLEResults
 from survform.models.power import logrank_power, logrank_sample_size
+from survform.models.transformation import TransformationModel
+from survform.models.transformation_results import TransformationResults
 
 __version__ = "0.1.0"
 
+aft = AFT.from_formula
 coxph = CoxPH.from_formula
+cumulative_incidence = CumulativeIncidence.from_formula
+fine_gray = FineGray.from_formula
 kaplan_meier = KaplanMeier.from_formula
 life_table = LifeTable.from_formula
+marginal_cox = MarginalCox.from_formula
+multivariate = MultivariateSurvival.from_formula
+npmle = NPMLE.from_formula
+transformation = TransformationModel.from_formula
+
+__all__ = [
+    "AFT",
+    "NPMLE",
+    "AFTResults",
+    "CoxPH",
+    "CoxPHResults",
+    "CumulativeIncidence",
+    "CumulativeIncidenceResults",
+    "Estimates",
+    "FineGray",
+    "FineGrayResults",
+    "IntervalIncidenceResults",
+    "KaplanMeier",
+    "KaplanMeierResults",
+    "LifeTable",
+    "LifeTableResults",
+    "MarginalCox",
+    "MarginalCoxResults",
+    "MultivariateSurvival",
+    "MultivariateSurvivalResults",
+    "NPMLEResults",
+    "TestResult",
+    "TransformationModel",
+    "TransformationResults",
+    "aft",
+    "coxph",
+    "cumulative_incidence",
+    "datasets",
+    "errors",
+    "fine_gray",
+    "kaplan_meier",
+    "life_table",
+    "load",
+    "logrank_power",
+    "logrank_sample_size",
+    "marginal_cox",
+    "multivariate",
+    "npmle",
+    "simulate",
+    "split_episodes",
+    "transformation",
+]

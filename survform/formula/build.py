@@ -19,7 +19,7 @@ from survform.formula.expressions import Expression
 from survform.formula.factors import Factor, Variable
 from survform.formula.frames import Source
 from survform.formula.response import Outcome, Response, stack
-from survform.formula.sides import flat
+from survform.formula.sides import bind_side, flat
 from survform.formula.table import Table, environment
 from survform.numerics.arrays import compress
 
@@ -223,7 +223,11 @@ class Builder:
         variables = {k: v for e in kept for k, v in table.captured(e).items()}
         design = Design(
             Description(
-                self.formula.strip(), self.formula.partition("~")[0].strip(), first.time.label, 0, 0
+                self.formula.strip(),
+                self.formula.partition("~")[0].strip(),
+                "time" if first.interval or len(responses) > 1 else first.time.label,
+                0,
+                0,
             ),
             responses[0],
             groups,
@@ -256,6 +260,9 @@ class Builder:
             n_clusters = int(design.cluster.max()) + 1
             if n_clusters < 2:
                 raise DataError(f"cluster({specials['cluster'][0].label}) has a single cluster.")
+        if specials["endpoint"]:
+            design, nobs = _with_subjects(design, table)
+            n_clusters = None if design.cluster is None else n_clusters
         description = replace(
             design.description,
             nobs=nobs,
@@ -359,9 +366,36 @@ def _stacked(
     return replace(long, response=stack(responses), endpoint=endpoint, subject=subject)
 
 
+def _with_subjects(design: Design, table: Table) -> tuple[Design, int]:
+    """In long form, a cluster with one row for each endpoint is a subject, as a wide row is."""
+    cluster, endpoint = design.cluster, design.endpoint
+    assert cluster is not None
+    limits.check(
+        len(endpoint), 100, "endpoints", "endpoint() takes the column of the kind of event."
+    )
+    copies = np.ones(cluster.max() + 1)
+    if len(
+        compress(cluster * len(endpoint) + endpoint.codes, len(copies) * len(endpoint))[0]
+    ) < len(design):
+        return design, len(copies)
+    if design.freq is not None:
+        copies[cluster] = design.freq
+        fault = "The frequency differs between the endpoints of a subject"
+        table.refuse(
+            copies[cluster] != design.freq, fault, "It counts copies of the whole subject."
+        )
+    return replace(design, cluster=None, subject=cluster), int(copies.sum())
+
+
 def _with_missing_outcomes(design: Design, observed: Array) -> Design:
     """Give the rows that have no outcome a placeholder, censored."""
     response = design.response.take(np.maximum(np.cumsum(observed) - 1, 0))
     return replace(
         design, response=replace(response, status=response.status * observed), observed=observed
     )
+
+
+def censoring_groups(table: Table, text: str | None) -> Extra:
+    """The groups within which a model estimates the censoring distribution."""
+    expressions = [] if text is None else flat(bind_side(table, "censoring", text))
+    return Extra(expressions, lambda kept: factor_of(kept, expressions))

@@ -42,7 +42,6 @@ class CurveResults(ModelResults):
         arguments.one_of("conf_type", conf_type, CONF_TYPES)
         self.alpha, self.conf_type = arguments.probability("alpha", alpha), conf_type
         self._group_names = tuple(self._design.groups.names)
-        self._tolerance = self._design.tolerance
 
     def _refit(self, design: Design) -> Any:
         return self.model._on(design).fit(self.alpha, self.conf_type)

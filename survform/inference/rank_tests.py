@@ -102,7 +102,13 @@ def contrasted(score: Array, cov: Array, scores: Array | None) -> tuple[Array, A
 
 
 def group_test(
-    name: str, design: Design, score: Array, cov: Array, columns: dict, scores: Array | None = None
+    name: str,
+    design: Design,
+    score: Array,
+    cov: Array,
+    columns: dict,
+    scores: Array | None = None,
+    kind: type[TestResult] = TestResult,
 ) -> TestResult:
     """A test from the groups' scores."""
     index = design.groups.index()
@@ -114,7 +120,7 @@ def group_test(
     title += f", stratified by {', '.join(design.strata.names)}" if design.strata.names else ""
     score, cov = contrasted(score, cov, scores)
     labels = index if scores is None else ["trend"]
-    return TestResult._of_score(
+    return kind._of_score(
         title, design.description.nobs, score, cov, labels, pd.DataFrame(columns, index)
     )
 

@@ -61,6 +61,13 @@ class Fit:
         return cls(params, kept, cov, naive, llf, solution.converged, solution.iterations, infinite)
 
 
+def _row_columns(labels: pd.Index, times: int) -> dict[str, Any]:
+    """The columns that say which new row, and perhaps which endpoint, a prediction is for."""
+    if list(labels.names) == ["row", "endpoint"]:
+        return {name: labels.get_level_values(name).repeat(times) for name in labels.names}
+    return {"row": labels.to_flat_index().repeat(times)}
+
+
 class RegressionModel(Model):
     """Base class of regressions. The reported parameters are ``_unscale @ standardised``."""
 
@@ -395,10 +402,7 @@ class RegressionResults(ModelResults, WaldResults):
         arguments.one_of("conf_type", conf_type, CONF_TYPES)
         margin = normal_quantile(arguments.probability("alpha", alpha)) * se.ravel()
         lower, upper = survival_limits(survival.ravel(), margin, conf_type)
-        columns = {
-            "row": labels.to_flat_index().repeat(len(times)),
-            "time": np.tile(times, len(labels)),
-        }
+        columns = _row_columns(labels, len(times)) | {"time": np.tile(times, len(labels))}
         return pd.DataFrame(
             columns
             | {"survival": survival.ravel(), "se": se.ravel(), "lower": lower, "upper": upper}
@@ -409,7 +413,7 @@ class RegressionResults(ModelResults, WaldResults):
         labels: Any, q: Array, time: Array, lower: Array, upper: Array
     ) -> pd.DataFrame:
         """The tidy form of (rows, q) quantiles."""
-        columns = {"row": labels.to_flat_index().repeat(len(q)), "q": np.tile(q, len(labels))}
+        columns = _row_columns(labels, len(q)) | {"q": np.tile(q, len(labels))}
         return pd.DataFrame(
             columns | {"time": time.ravel(), "lower": lower.ravel(), "upper": upper.ravel()}
         )
@@ -422,7 +426,9 @@ class RegressionResults(ModelResults, WaldResults):
 
         count = len(labels)
         cell, origins = np.repeat(np.arange(count), len(frame) // count), np.zeros(count)
-        made = curves.lines(frame, name, cell, list(map(str, labels)), origins=origins, step=step)
+        limits.check(count, limits.PLOTTED_CURVES, "curves in one plot", "Draw fewer.")
+        starts = None if name == "transformation" else origins
+        made = curves.lines(frame, name, cell, list(map(str, labels)), origins=starts, step=step)
         return curves.draw(made, name, xlabel=self.model._description.time_name, **options)
 
     def _curve_labels(self, newdata: Any, labels: Any) -> list[str]:
@@ -430,7 +436,8 @@ class RegressionResults(ModelResults, WaldResults):
         limits.check(len(index), limits.PLOTTED_CURVES, "curves in one plot", "Pass fewer rows.")
         if labels is not None and len(labels) != len(index):
             raise ArgumentError(f"labels needs {len(index)} entries, one for each row.")
-        numbered = index.dtype.kind in "iu"
+        numbered = index.dtype.kind in "iu" or index.nlevels > 1
+        index = [", ".join(map(str, i)) for i in index] if index.nlevels > 1 else index
         return (
             list(labels) if labels is not None else [f"row {i}" if numbered else i for i in index]
         )

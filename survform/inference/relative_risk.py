@@ -114,7 +114,6 @@ class RelativeRiskResults(RegressionResults):
         strata = self.model._strata(self._design)
         last = np.zeros(len(strata))
         np.maximum.at(last, strata.codes, self._design.response.time)
-        self._tolerance = self._design.tolerance
         with np.errstate(all="ignore"):
             return Baseline.of(self._point, last)
 
@@ -248,7 +247,10 @@ class RelativeRiskResults(RegressionResults):
 
     def _reference(self, rows: NewRows, centered: bool) -> Any:
         z, offset = self._origin(centered)
-        return z @ self._fitted.params + offset
+        return (
+            self._in_strata(np.broadcast_to(z, rows.z.shape), rows.stratum) @ self._fitted.params
+            + offset
+        )
 
     def _expected(self, rows: NewRows) -> Array:
         baseline = self._baseline

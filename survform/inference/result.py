@@ -120,6 +120,7 @@ class ModelResults(Result):
         self.nobs = model.nobs
         self.n_events = model._description.n_events
         self.n_dropped = model._description.n_dropped
+        self._tolerance = model._rows.tolerance
 
     @property
     def _design(self) -> Design:

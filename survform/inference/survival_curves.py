@@ -15,7 +15,7 @@ from survform.numerics import bands
 from survform.numerics.arrays import root
 from survform.numerics.confidence import positive_limits, survival_limits
 from survform.numerics.functionals import Functional, covariance
-from survform.numerics.product_limit import Block, censoring_block
+from survform.numerics.product_limit import Block, Sample, censoring_block
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,6 +35,11 @@ class SurvivalCurves(CountedCurves):
     @cached_property
     def _se(self) -> Array:
         return root(self._block.survival_variance(self._sample))
+
+    @property
+    def _joint_sample(self) -> Sample | None:
+        """The rows, if the covariance between curves needs them."""
+        return self._sample
 
     def _with_limits(self, survival: Array, se: Array) -> dict[str, Array]:
         lower, upper = survival_limits(survival, self._z * se, self.conf_type)
@@ -174,7 +179,7 @@ class SurvivalCurves(CountedCurves):
         self._check_estimates(len(asked))
         self._require_follow_up("times", asked, self._finished)
         incidence = Functional(self._block, 1, asked * (1 + self._tolerance))
-        cov = covariance([incidence], self._sample)
+        cov = covariance([incidence], self._joint_sample)
         options = {"interval": self.conf_type, "survival": True}
         return self._estimates("Survival", 1 - incidence.values, cov, {"time": asked}, **options)
 
@@ -189,7 +194,9 @@ class SurvivalCurves(CountedCurves):
         asked, title, keys = self._horizons(tau, "Restricted mean survival time")
         self._require_follow_up("tau", asked, self._finished)
         lost = Functional(self._block, 1, asked, area=True)
-        return self._estimates(title, asked - lost.values, covariance([lost], self._sample), keys)
+        return self._estimates(
+            title, asked - lost.values, covariance([lost], self._joint_sample), keys
+        )
 
     def bands(
         self,

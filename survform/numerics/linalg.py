@@ -10,6 +10,8 @@ RANK_TOLERANCE = 1e-10
 
 def generalized_inverse(matrix: Array) -> tuple[Array, int]:
     """A generalised inverse and the rank, judged on the correlation scale."""
+    if not np.isfinite(matrix).all():
+        return np.full(matrix.shape, np.nan), len(matrix)
     scale = ratio(1.0, root(matrix.diagonal()))
     scale = scale[:, None] * scale
     values, vectors = np.linalg.eigh(matrix * scale)

@@ -85,6 +85,10 @@ def with_bands(made: list[Line], bands: pd.DataFrame) -> list[Line]:
     return [replace(line, limits=one) for line, one in zip(made, limits, strict=True)]
 
 
+def with_boxes(line: Line, unknown: Array) -> Line:
+    return replace(line, unknown=unknown if unknown.size else None)
+
+
 def _shown(values: Array, quantity: str, kind: str) -> Array:
     if quantity == "survival" and kind == "incidence":
         return 1 - values
