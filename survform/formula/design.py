@@ -124,7 +124,10 @@ class Design:
     def compact(self) -> "Design":
         """After `take`: drop the levels that no row has, and count the rows again."""
         freq = np.ones(len(self)) if self.freq is None else self.freq
-        counts = {"nobs": int(freq.sum()), "n_events": int(freq @ self.response.event)}
+        counts: dict[str, Any] = {
+            "nobs": int(freq.sum()),
+            "n_events": int(freq @ self.response.event),
+        }
         factors = {k: getattr(self, k).compact() for k in ("groups", "strata", "endpoint")}
         return replace(self, description=replace(self.description, **counts), **factors)
 

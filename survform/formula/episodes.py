@@ -111,5 +111,6 @@ def _check_status(values: Any, event: str, censored: Any) -> None:
     levels = pd.Series(values).dropna().unique().tolist()
     if censored not in levels and not (censored == 0 and set(levels) <= {1}):
         raise DataError(
-            f"{event!r} holds {arguments.listing(levels)}. Say which means censored, with censored=."
+            f"{event!r} holds {arguments.listing(levels)}. Say which means censored, with "
+            "censored=."
         )

@@ -149,9 +149,9 @@ class Binder:
     def bind(self, source: str, role: str, tolerant: bool = False) -> Expression:
         name = _plain_name(source)
         if name is not None and self._is_column(name):
-            column = Reference(name, role, tolerant)
-            alias = self._alias(column)
-            return Expression(name, alias, ((alias, column),), (), column)
+            whole = Reference(name, role, tolerant)
+            alias = self._alias(whole)
+            return Expression(name, alias, ((alias, whole),), (), whole)
         tree = parse(source)
         functions = {
             getattr(node.func, "attr", None) or getattr(node.func, "id", "")

@@ -47,7 +47,7 @@ class Source:
             if not isinstance(data, nw.DataFrame | nw.LazyFrame):
                 raise DataError("data must be a data frame, or a dict of columns.")
             self.names, self.lazy = data.collect_schema().names(), isinstance(data, nw.LazyFrame)
-            self.index = None if self.lazy else pd.RangeIndex(len(data))
+            self.index = None if self.lazy else pd.RangeIndex(len(data))  # type: ignore[arg-type]
         self._data = data
         self._known = set(self.names)
         self.size = 0 if self.index is None else len(self.index)
@@ -57,7 +57,7 @@ class Source:
 
     def collect(self, names: list[str], counted: bool) -> None:
         """Bring these columns of a lazy frame into memory; with `counted`, only distinct rows."""
-        frame = self._data.select(*(self._data.columns[:1] if not names else names))
+        frame = self._data.select(*(names or self.names[:1]))
         if counted:
             frame = frame.group_by(*names).agg(nw.len().alias(_COUNT))
         options = {"engine": "streaming"} if frame.implementation.is_polars() else {}

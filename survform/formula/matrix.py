@@ -23,7 +23,7 @@ _IDENTIFIER = "An identifier belongs in strata() or cluster(), and a measurement
 
 @dataclass(frozen=True)
 class Term:
-    """A term's columns. A factor's main effect also has its levels and their (k, columns) coding."""
+    """A term's columns. A factor's main effect also has its levels and their coding."""
 
     name: str
     columns: tuple[int, ...]
@@ -212,7 +212,7 @@ def _engine_encoder(
         if len(term) == 1 and len(aliases) == 1 and aliases[0] in encoder.factors:
             rows = np.unique(data[aliases[0]].array.codes, return_index=True)[1]
             levels = tuple(map(str, encoder.factors[aliases[0]].levels))
-            entry = replace(entry, levels=levels, coding=encoded.matrix[np.ix_(rows, columns)])
+            entry = replace(entry, levels=levels, coding=encoded.matrix[rows][:, columns])
         described.append(entry)
     described.sort(key=lambda term: term.columns)
     simple = all(e.elementwise and (e.column or "C" not in e.names) for e in encoder.expressions)

@@ -46,7 +46,8 @@ class Response:
 
     def take(self, rows: Array) -> "Response":
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{k: v[rows] for k, v in values.items() if isinstance(v, np.ndarray)})
+        taken: dict[str, Any] = {k: v[rows] for k, v in values.items() if isinstance(v, np.ndarray)}
+        return replace(self, **taken)
 
     def intervals(self) -> tuple[Array, Array]:
         """The left and right ends, whatever the form of the data."""

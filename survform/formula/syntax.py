@@ -173,15 +173,16 @@ def _special(source: str) -> list[tuple[str, str]]:
 
 def _most_terms(root: Any, dot: int) -> float:
     """A bound on the work of expanding the terms. It is iterative, as a long sum is a deep tree."""
-    nodes, sizes = [root], {}
+    nodes = [root]
+    sizes: dict[int, float] = {}
     for node in nodes:
         nodes += getattr(node, "args", ())
     for node in reversed(nodes):
         parts = [sizes[id(arg)] for arg in getattr(node, "args", ())]
         symbol = node.operator.symbol if hasattr(node, "operator") else None
         if symbol in ("**", "^"):
-            power = str(getattr(node.args[1], "token", ""))
-            power = min(int(power), 64) if power.isdecimal() else 64
+            written = str(getattr(node.args[1], "token", ""))
+            power = min(int(written[:9]), 64) if written.isdecimal() else 64
             size = max(parts[0], 2.0) ** power if parts[0] < 1e4 else 1e18
         elif symbol in ("*", ":"):
             size = math.prod(parts) + (symbol == "*") * sum(parts)

@@ -219,6 +219,6 @@ class Table:
             raise DataError(f"{fault} in {total:,} of the lazy frame's rows. {remedy}")
         noun = "row" if index.is_unique else "position"
         shown = listing(index[places[:6]] if index.is_unique else places[:6])
-        total = f" ({len(places):,} in all)" if len(places) > 5 else ""
-        where = f"{noun}{'s' * (len(places) > 1)} {shown}{total}"
+        more = f" ({len(places):,} in all)" if len(places) > 5 else ""
+        where = f"{noun}{'s' * (len(places) > 1)} {shown}{more}"
         raise DataError(f"{fault} {'in' if index.is_unique else 'at'} {where}. {remedy}")

@@ -1,4 +1,4 @@
-"""Curves from a Cox model: along covariate paths, averaged over a population, and their quantiles."""
+"""Curves from a Cox model: for rows, paths and populations, and their quantiles."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -229,7 +229,7 @@ class CoxCurves(RelativeRiskResults):
         ci: bool = True,
         colors: Any = None,
     ) -> "Axes":
-        """Draw each new row's predicted curve, or with `by` the curves of :meth:`adjusted_survival`."""
+        """Draw each new row's predicted curve, or with `by` the adjusted curves."""
         options = {"ax": ax, "ci": ci, "colors": colors}
         if by is None:
             return self._plot(self.predict_survival, "survival", newdata, labels, **options)

@@ -161,7 +161,7 @@ def distinct_times(times: Any, name: str = "times") -> Array:
 class CountedCurves(CurveResults):
     """Base class of the curves that come from a risk table. It is counted on first use."""
 
-    _kept_without_data = ("_cells", "_sizes", "_table", "_entries", "_tests")
+    _kept_without_data: tuple[str, ...] = ("_cells", "_sizes", "_table", "_entries", "_tests")
 
     def __init__(self, model: Any, alpha: float, conf_type: str) -> None:
         super().__init__(model, alpha, conf_type)

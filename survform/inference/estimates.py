@@ -209,7 +209,7 @@ def bootstrapped(
     params = np.asarray(observed, dtype=float).ravel()
     index = observed.index if isinstance(observed, pd.Series) else range(len(params))
     labelled = all(isinstance(name, str) for name in index) and len(set(index)) == len(params)
-    names = list(index) if labelled else [f"value[{j}]" for j in range(len(params))]
+    names = list(map(str, index)) if labelled else [f"value[{j}]" for j in range(len(params))]
     draws = resampling.bootstrap(
         results._design,
         results._resampled_within(),

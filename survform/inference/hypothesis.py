@@ -87,7 +87,11 @@ class TestResult(Result):
     def summary(self) -> Any:
         """The statistic, its p-value and the table."""
         shown = f"{self.pvalue:.4g}" if self.df else "-"
-        facts = {"Observations": self.nobs, "Chi-square": self.statistic, "df": self.df}
+        facts: dict[str, Any] = {
+            "Observations": self.nobs,
+            "Chi-square": self.statistic,
+            "df": self.df,
+        }
         facts |= {"p-value": shown} | self._facts
         return make_summary(self.method, facts, self._frames(), self._notes)
 

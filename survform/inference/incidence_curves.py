@@ -56,7 +56,7 @@ class IncidenceCurves(CurveResults):
     def _by_cause(
         self, cell: Array, parts: dict[int, dict[str, Array]], names: tuple[str, ...]
     ) -> pd.DataFrame:
-        """A frame by cell, cause and time, from each cause's columns. `names` serve if there is none."""
+        """A frame by cell, cause and time. With no cause, it is empty and has these `names`."""
         if not parts:
             return self._frame(cell[:0], cause=[], **{name: np.empty(0) for name in names})
         cells, codes = np.tile(cell, len(parts)), np.repeat(list(parts), len(cell))

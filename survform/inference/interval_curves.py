@@ -97,7 +97,7 @@ class IntervalCurves(CurveResults):
     converged : bool
     """
 
-    _kept_without_data = ("_cells", "_sizes", "_errors", "_tests")
+    _kept_without_data: tuple[str, ...] = ("_cells", "_sizes", "_errors", "_tests")
     _competing = False
     _steps_only = False
 
@@ -126,7 +126,7 @@ class IntervalCurves(CurveResults):
         return Support.of(self._fits[cell], cause)
 
     def _moves(self, cell: int, nodes: Array, loadings: Array) -> tuple[Array, Array]:
-        """For combinations of x[nodes]: their gradients, and these times the inverse information."""
+        """The gradients of combinations of x[nodes], and these times the inverse information."""
         information, label = self._information[cell]
         gradient = sum_by(label[nodes], loadings.T, len(information) + 1)
         return gradient, np.vstack((information.solve(gradient[:-1]), np.zeros(len(loadings))))
@@ -188,7 +188,10 @@ class IntervalCurves(CurveResults):
     def _all_errors(self, cell: int, cause: int) -> Array:
         errors = self._errors[cell, cause]
         if errors is None:
-            message = "This estimate has too many jumps for an error at each. predict() gives them at chosen times."
+            message = (
+                "This estimate has too many jumps for an error at each. predict() gives them at "
+                "chosen times."
+            )
             warn(message, InferenceWarning)
             return np.full(len(self._support(cell, cause).node), np.nan)
         return errors
@@ -196,7 +199,7 @@ class IntervalCurves(CurveResults):
     def _position(
         self, support: Support, times: Array, undefined: str
     ) -> tuple[Array, Array, Array]:
-        """Intervals ended; the fraction of the next that has passed, NaN if unknown; and `defined`."""
+        """Intervals ended; the part of the next that has passed, or NaN; and `defined`."""
         arguments.one_of("undefined", undefined, ("nan", "interpolate"))
         ended, inside = support.locate(times, self._tolerance)
         left, right = (np.append(end, np.inf)[ended] for end in (support.left, support.right))
@@ -236,7 +239,7 @@ class IntervalCurves(CurveResults):
     def _rising_quantiles(
         self, cell: int, cause: int, q: Array, undefined: str, curves: Any
     ) -> dict[str, Array]:
-        """`curves` are the distribution function after each interval, its upper and its lower limit."""
+        """`curves` are the distribution function, its upper limit and its lower limit."""
         arguments.one_of("undefined", undefined, ("nan", "interpolate"))
         support = self._support(cell, cause)
         left, right = np.append(support.left, np.nan), np.append(support.right, np.nan)
@@ -275,8 +278,9 @@ class IntervalCurves(CurveResults):
                     self._position(support, asked, "interpolate" if area else undefined)[1]
                 ).any():
                     raise ArgumentError(
-                        f"The estimate for {label} is undefined at one of the times {arguments.listing(asked)}: "
-                        "it is past follow-up, or needs undefined='interpolate'. predict() gives the bounds."
+                        f"The estimate for {label} is undefined at one of the times "
+                        f"{arguments.listing(asked)}: it is past follow-up, or needs "
+                        "undefined='interpolate'. predict() gives the bounds."
                     )
                 left = support.right if self._steps_only else support.left
                 with np.errstate(invalid="ignore"):
@@ -326,6 +330,9 @@ class IntervalCurves(CurveResults):
         )
 
     def _fit_facts(self) -> dict[str, Any]:
-        state = f"{'yes' if self.converged else 'NO'}, {self.iterations} iterations, Kuhn-Tucker gap {self.gap:.1e}"
+        state = (
+            f"{'yes' if self.converged else 'NO'}, {self.iterations} iterations, Kuhn-Tucker gap "
+            f"{self.gap:.1e}"
+        )
         errors = "robust, on the support" if self._robust else "information on the support"
         return {"Log-likelihood": self.llf, "Converged": state, "Errors": errors}

@@ -13,7 +13,8 @@ from survform.errors import ArgumentError, InferenceWarning, warn
 from survform.formula.design import Design
 from survform.formula.factors import Factor
 from survform.formula.newdata import NewRows
-from survform.inference.regression import Fit, RegressionModel, RegressionResults
+from survform.inference.fitting import Fit, RegressionModel
+from survform.inference.regression import RegressionResults
 from survform.numerics.arrays import blocks, root
 from survform.numerics.baseline import Baseline, predicted, quadratic
 from survform.numerics.confidence import normal_quantile, positive_limits
@@ -94,7 +95,7 @@ class RelativeRiskModel(RegressionModel):
 class RelativeRiskResults(RegressionResults):
     """Base class of fitted partial-likelihood models."""
 
-    _kept_without_data = ("_tests", "_baseline", "_strata_levels")
+    _kept_without_data: tuple[str, ...] = ("_tests", "_baseline", "_strata_levels")
     _robust_curves = False
 
     @cached_property
@@ -118,7 +119,7 @@ class RelativeRiskResults(RegressionResults):
             return Baseline.of(self._point, last)
 
     def remove_data(self) -> None:
-        """Drop the subjects' rows. The summary, Wald tests and predictions without errors remain."""
+        """Drop the subjects' rows. The summary, Wald tests and point predictions remain."""
         super().remove_data()
         self._baseline = self._baseline.without_errors()
 
@@ -153,12 +154,10 @@ class RelativeRiskResults(RegressionResults):
     def _warn_of_weights(self, remedy: str) -> None:
         """R's formulas read sampling weights as counts, which is far off unless they are near 1."""
         design = self.model._design
-        if design is not None and design.weights is not None:
-            if not 2 / 3 < np.average(design.weights, weights=design.weight) < 3 / 2:
-                warn(
-                    f"As in R, this reads the sampling weights as counts; {remedy}.",
-                    InferenceWarning,
-                )
+        if design is None or design.weights is None:
+            return
+        if not 2 / 3 < np.average(design.weights, weights=design.weight) < 3 / 2:
+            warn(f"As in R, this reads the sampling weights as counts; {remedy}.", InferenceWarning)
 
     def _cumulative(self, rows: NewRows, times: Array, robust: bool) -> tuple[Array, Array]:
         """(rows, times): the cumulative hazard and its variance, missing past follow-up."""

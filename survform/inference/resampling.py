@@ -95,7 +95,7 @@ class _Bootstrap:
             counts = np.bincount(self.order[drawn], minlength=len(drawn))
         else:
             counts = np.zeros(len(self.order), dtype=np.int64)
-            for j in np.flatnonzero(strata.sizes):
+            for j in np.flatnonzero(strata.sizes).tolist():
                 copies = self.copies[self.order[strata[j]]]
                 counts[self.order[strata[j]]] = rng.multinomial(
                     int(copies.sum()), copies / copies.sum()
@@ -168,7 +168,7 @@ def permutation_pvalue(
     rng: Rng,
     n_jobs: int | None,
 ) -> float:
-    """Shuffle the groups within strata. Clusters move whole, or if each has several groups, within."""
+    """Shuffle the groups within strata: whole clusters, or within them if each is mixed."""
     count = arguments.count("n_permutations", n_permutations)
     units, group, stratum = _units(design), design.groups.codes, design.strata.codes
     unit_group, unit_stratum = _by_unit(units, group), _by_unit(units, stratum)

@@ -43,9 +43,9 @@ class Selection:
         never = ~observed & (both[:, 1] < 1e-7)
         if not converged and never.any():
             raise DataError(
-                f"The selection model is separated: rows such as {arguments.listing(design.index[never])} "
-                "have no chance of an outcome, so no weight can stand for them. Simplify selection=, "
-                "or leave that subgroup out."
+                "The selection model is separated: rows such as "
+                f"{arguments.listing(design.index[never])} have no chance of an outcome, so no "
+                "weight can stand for them. Simplify selection=, or leave that subgroup out."
             )
         return cls(observed, both[:, 1], weight, x, not converged)
 
@@ -55,7 +55,7 @@ class Selection:
         return ratio(self.observed, self.chance)
 
     def adjusted(self, influence: Array, selected: Array) -> Array:
-        """Add what comes from estimating eta. `selected` is the part that has the factor 1 / eta."""
+        """Add what comes from estimating eta. `selected` is the part with the factor 1 / eta."""
         if self.x is None:
             return influence
         x, chance = self.x, self.chance

@@ -27,7 +27,7 @@ def number(value: Any) -> str:
         return str(value)
     if np.isnan(value):
         return "-"
-    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e7 else f"{value:.3e}"
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(float(value)) < 1e7 else f"{value:.3e}"
 
 
 def pvalue(value: float) -> str:

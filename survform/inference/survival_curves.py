@@ -79,7 +79,7 @@ class SurvivalCurves(CountedCurves):
         >>> km.predict([100, 365]).round(3)
             time  n_risk  n_event  n_censor  survival     se  lower  upper
         0  100.0      50       51         3     0.494  0.050  0.393  0.587
-        1  365.0      28       16         5     0.321  0.048  0.231  0.415
+        1  365.0      28       16         5     0.321  0.048  0.230  0.415
         """
         asked = arguments.times(times)
         cell, time = self._grid(asked)
@@ -180,7 +180,7 @@ class SurvivalCurves(CountedCurves):
         self._require_follow_up("times", asked, self._finished)
         incidence = Functional(self._block, 1, asked * (1 + self._tolerance))
         cov = covariance([incidence], self._joint_sample)
-        options = {"interval": self.conf_type, "survival": True}
+        options: dict[str, Any] = {"interval": self.conf_type, "survival": True}
         return self._estimates("Survival", 1 - incidence.values, cov, {"time": asked}, **options)
 
     def rmst(self, tau: Any) -> Estimates:

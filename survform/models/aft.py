@@ -13,7 +13,8 @@ from survform.errors import DataError, FormulaError
 from survform.formula.build import Needs
 from survform.formula.design import Design
 from survform.formula.newdata import NewRows
-from survform.inference.regression import Fit, RegressionModel, RegressionResults
+from survform.inference.fitting import Fit, RegressionModel
+from survform.inference.regression import RegressionResults
 from survform.models._options import Shared, builder, documented
 from survform.numerics.aft import AftLikelihood
 from survform.numerics.arrays import root
@@ -57,7 +58,8 @@ class AFT(RegressionModel):
         if (right == 0).any():
             where = arguments.listing(design.index[right == 0])
             raise DataError(
-                f"These laws give no chance to an event at time 0, as in rows {where}. Give them an interval."
+                f"These laws give no chance to an event at time 0, as in rows {where}. Give them "
+                "an interval."
             )
         self._intercept, p = encoding.encoder.intercept, len(encoding.scale)
         scales = (
@@ -110,13 +112,13 @@ class AFT(RegressionModel):
         bounded = None if response.left is None else (left < right) & np.isfinite(right)
         with np.errstate(divide="ignore"):
             logs = np.log(left)
-            right = None if bounded is None else np.log(right) - offset
+            ends = None if bounded is None else np.log(right) - offset
             entry = None if response.start is None else np.log(response.start) - offset
         weight = design.weight
         jacobian = -float(logs[exact].sum() if weight is None else logs[exact] @ weight[exact])
         parts = (
             logs - offset,
-            right,
+            ends,
             entry,
             exact,
             bounded,
@@ -127,7 +129,7 @@ class AFT(RegressionModel):
         return AftLikelihood(_LAWS[self.dist], z, self._intercept, *parts), jacobian
 
     def _guess(self, likelihood: AftLikelihood) -> Array:
-        """Least squares on the log times, as if all were exact. A large sample is thinned for it."""
+        """Least squares on the log times, as if all were exact, on a thinned sample."""
         rows = slice(None, None, max(len(likelihood.z) // 20_000, 1))
         y = likelihood.left[rows]
         if likelihood.right is not None:
@@ -184,7 +186,7 @@ class AFTResults(RegressionResults):
     --------
     >>> fit = sf.aft("Surv(time, status == 2) ~ sex", sf.datasets.load("lung")).fit()
     >>> fit.predict_quantile({"sex": [1, 2]})["time"].round().tolist()
-    [273.0, 405.0]
+    [272.0, 405.0]
     """
 
     _title = "Accelerated failure time model"
@@ -202,7 +204,7 @@ class AFTResults(RegressionResults):
         return ["A time ratio above 1 means a longer life."]
 
     def _location(self, rows: NewRows) -> tuple[Array, Array, Array, Array]:
-        """The linear predictor and the scale, with the gradients of the first and the log of the second."""
+        """The linear predictor and the scale, and the gradients of the predictor and log scale."""
         model, params = self.model, self._fitted.params
         own = (rows.stratum[:, None] == np.arange(model._scales)) * 1.0
         x = np.column_stack((np.ones((len(rows), int(model._intercept))), rows.z, 0 * own))
@@ -255,7 +257,7 @@ class AFTResults(RegressionResults):
         return self._survival_frame(rows.index, asked, survival, se, alpha, conf_type)
 
     def predict_quantile(self, newdata: Any, q: Any = 0.5, *, alpha: float = 0.05) -> pd.DataFrame:
-        """For each new row, the time by which a share `q` has the event, with limits on the log scale."""
+        """For each new row, the time by which a share `q` has the event, with log-scale limits."""
         rows, shares = (
             self._new_rows(newdata),
             np.array([arguments.probability("q", v) for v in arguments.shares(q)]),

@@ -101,7 +101,8 @@ def _default_tau(index: RiskIndex, heads: Array, event: Array) -> float:
     last = np.flatnonzero((heads >= needed).all(axis=1))[-1]
     if sizes.min() < ENOUGH_AT_RISK or (index.exit[event] <= last).sum() < event.sum() / 4:
         warn(
-            f"A group has few subjects or leaves early, so follow-up stops at tau={index.time[last]:g} "
+            "A group has few subjects or leaves early, so follow-up stops at "
+            f"tau={index.time[last]:g} "
             "and the test is rough. ipcw=False uses all follow-up.",
             InferenceWarning,
         )

@@ -235,9 +235,8 @@ class CoxPHResults(CoxCurves, CoxDiagnostics):
         weight = np.ones(len(eta)) if design.weight is None else design.weight
         found = concordance(design.risk_index(design.strata), data.event, rank, weight)
         se = np.linalg.norm(design.units().totals(found.influence))
-        return Concordance(
-            *map(float, (found.estimate, se, found.concordant, found.discordant, found.tied))
-        )
+        counts = map(float, (found.concordant, found.discordant, found.tied))
+        return Concordance(float(found.estimate), float(se), *counts)
 
     def _global_tests(self) -> dict[str, TestResult]:
         tests = {"Likelihood ratio": self._lr(self.llnull, self.df_model, pd.DataFrame())}

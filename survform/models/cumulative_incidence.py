@@ -87,7 +87,8 @@ class CumulativeIncidence(Model):
 
         Examples
         --------
-        >>> fit = sf.cumulative_incidence("Surv(time, cause) ~ group", sf.datasets.load("marubini")).fit()
+        >>> marubini = sf.datasets.load("marubini")
+        >>> fit = sf.cumulative_incidence("Surv(time, cause) ~ group", marubini).fit()
         >>> fit.predict(72)["incidence"].round(3).tolist()
         [0.173, 0.321, 0.206, 0.528]
         """

@@ -38,7 +38,10 @@ class FineGray(RelativeRiskModel):
         )
         cells = len(design.strata) * len(design.extra)
         if cells > 1 and self.nobs < 10 * cells:
-            message = "Censoring is estimated within strata and censoring groups, and these are very small."
+            message = (
+                "Censoring is estimated within strata and censoring groups, and these are very "
+                "small."
+            )
             warn(message, InferenceWarning)
 
     @classmethod
@@ -118,7 +121,9 @@ class FineGray(RelativeRiskModel):
 
 
 class FineGrayResults(RelativeRiskResults):
-    """A fitted Fine-Gray model. `n_events` counts the cause of interest; `llf` is a pseudo-likelihood.
+    """A fitted Fine-Gray model.
+
+    `n_events` counts the cause of interest, and `llf` is a pseudo-likelihood.
 
     Examples
     --------

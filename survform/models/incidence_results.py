@@ -37,7 +37,8 @@ class CumulativeIncidenceResults(CountedCurves, IncidenceCurves):
 
     Examples
     --------
-    >>> fit = sf.cumulative_incidence("Surv(time, cause) ~ group", sf.datasets.load("marubini")).fit()
+    >>> marubini = sf.datasets.load("marubini")
+    >>> fit = sf.cumulative_incidence("Surv(time, cause) ~ group", marubini).fit()
     >>> round(fit.logrank().pvalue, 2)
     0.02
     """
@@ -52,7 +53,8 @@ class CumulativeIncidenceResults(CountedCurves, IncidenceCurves):
     @cached_property
     def _blocks(self) -> dict[int, Block]:
         """The block of each cause."""
-        model, table, found = self.model, self._table, {}
+        model, table = self.model, self._table
+        found: dict[int, Block] = {}
         earlier = [0] if model._of_censoring else []
         for causes in model._blocks:
             if model.ties == "average" and len(model._blocks) > 1:
@@ -85,7 +87,7 @@ class CumulativeIncidenceResults(CountedCurves, IncidenceCurves):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each curve, cause and time. With ``ties="average"``, also the range over orders."""
+        """A row for each curve, cause and time. Averaged ties add `tie_min` and `tie_max`."""
         table = self._table
         shared = {"time": table.time, "n_risk": self._count(table.at_risk)}
         parts = {
@@ -178,7 +180,8 @@ class CumulativeIncidenceResults(CountedCurves, IncidenceCurves):
         Examples
         --------
         >>> data = {"t": [1, 2, 3, 4], "end": ["lost", "died", "moved", "died"]}
-        >>> fit = sf.cumulative_incidence("Surv(t, end, censored=['lost', 'moved']) ~ 1", data).fit()
+        >>> formula = "Surv(t, end, censored=['lost', 'moved']) ~ 1"
+        >>> fit = sf.cumulative_incidence(formula, data).fit()
         >>> fit.censoring().predict(3)["incidence"].tolist()
         [0.25, 0.375]
         """
@@ -205,7 +208,8 @@ class CumulativeIncidenceResults(CountedCurves, IncidenceCurves):
 
         Examples
         --------
-        >>> fit = sf.cumulative_incidence("Surv(time, cause) ~ group", sf.datasets.load("marubini")).fit()
+        >>> marubini = sf.datasets.load("marubini")
+        >>> fit = sf.cumulative_incidence("Surv(time, cause) ~ group", marubini).fit()
         >>> fit.compare_mechanisms(72)[["mixture", "minimum", "all_causes"]].round(3).head(2)
            mixture  minimum  all_causes
         0    0.173    0.206       0.494
@@ -276,7 +280,8 @@ class CumulativeIncidenceResults(CountedCurves, IncidenceCurves):
 
         Examples
         --------
-        >>> fit = sf.cumulative_incidence("Surv(time, cause) ~ group", sf.datasets.load("marubini")).fit()
+        >>> marubini = sf.datasets.load("marubini")
+        >>> fit = sf.cumulative_incidence("Surv(time, cause) ~ group", marubini).fit()
         >>> fit.gray_test(2).df
         1
         """
@@ -285,8 +290,8 @@ class CumulativeIncidenceResults(CountedCurves, IncidenceCurves):
         require_groups(design.groups)
         if design.robust or design.response.start is not None:
             raise DataError(
-                "Gray's test needs independent rows followed from time 0. With clusters or sampling "
-                "weights use fine_gray, and with delayed entry compare at() or rmtl()."
+                "Gray's test needs independent rows followed from time 0. With clusters or "
+                "sampling weights use fine_gray, and with delayed entry compare at() or rmtl()."
             )
         status, k = design.response.status, len(design.groups)
         index = design.risk_index(design.strata, self._ranks).at_events(status > 0)
@@ -336,12 +341,21 @@ class CumulativeIncidenceResults(CountedCurves, IncidenceCurves):
     def summary(self) -> Any:
         """What is estimated and assumed, each incidence at the last follow-up, and the tests."""
         blocks, table = self.model._blocks, self._table
-        line = "the probability of each cause in the presence of the others; assumes only independent censoring"
+        line = (
+            "the probability of each cause in the presence of the others; assumes only "
+            "independent censoring"
+        )
         if self.model._of_censoring:
-            line = "the law of the censoring time, by reason; assumes that it is independent of the events"
+            line = (
+                "the law of the censoring time, by reason; assumes that it is independent of the "
+                "events"
+            )
         elif len(blocks) > 1:
             named = ", ".join(str([self.causes[k - 1] for k in block]) for block in blocks)
-            line = f"each incidence if only its own block could occur; assumes that the blocks {named} are independent, which data cannot check"
+            line = (
+                "each incidence if only its own block could occur; assumes that the blocks "
+                f"{named} are independent, which data cannot check"
+            )
         parts = {}
         for k in self._codes():
             steps = {name: values[table.cells.last] for name, values in self._steps(k).items()}

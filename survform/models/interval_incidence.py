@@ -55,7 +55,7 @@ class IntervalIncidenceResults(IntervalCurves, IncidenceCurves):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each interval (`left`, `right`] with `mass`. The incidence is at its end, `time`."""
+        """A row for each interval (`left`, `right`] with `mass`; `time` is its right end."""
 
         def columns(cell: int, code: int) -> dict[str, Array]:
             support = self._support(cell, code)
@@ -120,7 +120,10 @@ class IntervalIncidenceResults(IntervalCurves, IncidenceCurves):
             found = self._risen(cell, code, time, "nan")
             return {"time": time} | self._with_limits(found["value"], found["se"])
 
-        line = "the probability of each cause in the presence of the others; assumes independent visits"
+        line = (
+            "the probability of each cause in the presence of the others; assumes independent "
+            "visits"
+        )
         return self._summary(
             self._overview(self._events, self._stacked(columns)),
             {"Estimates": line} | self._fit_facts(),

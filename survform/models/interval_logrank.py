@@ -145,8 +145,8 @@ def _counts(
         events, at_risk, _ = one.counts(design.groups.codes[rows], k, weight[rows])
         observed += events.sum(axis=1)
         expected += at_risk @ ratio(events.sum(axis=0), at_risk.sum(axis=0))
-        values = np.broadcast_arrays(j, np.arange(k)[:, None], one.left, one.right, at_risk, events)
-        parts.append(np.array(values)[:, :, np.isfinite(one.right)].reshape(6, -1))
+        grid = np.broadcast_arrays(j, np.arange(k)[:, None], one.left, one.right, at_risk, events)
+        parts.append(np.array(grid)[:, :, np.isfinite(one.right)].reshape(6, -1))
     stratum, group, *values = np.concatenate(parts, axis=1)
     columns = dict(zip(("left", "right", "n_risk", "n_event"), values, strict=True))
     keys = design.strata.columns(stratum.astype(np.intp)) | design.groups.columns(

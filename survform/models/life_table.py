@@ -261,7 +261,7 @@ class LifeTableResults(CountedCurves):
     def at(self, times: Any) -> Estimates:
         """Survival at the given times, with the covariance between all curves and times."""
         asked = distinct_times(times)
-        options = {"interval": self.conf_type, "survival": True}
+        options: dict[str, Any] = {"interval": self.conf_type, "survival": True}
         return self._estimates(
             "Survival", *self._linear("times", asked, False), {"time": asked}, **options
         )

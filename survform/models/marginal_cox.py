@@ -66,7 +66,7 @@ class MarginalCox(RelativeRiskModel):
         common: bool = False,
         **options: Unpack[Shared],
     ) -> Self:
-        """Cox models for several endpoints, each with its own baseline, and a joint robust covariance.
+        """A Cox model for each of several endpoints, with a joint robust covariance.
 
         Parameters
         ----------
@@ -118,7 +118,9 @@ class MarginalCox(RelativeRiskModel):
 
 
 class MarginalCoxResults(CoxDiagnostics):
-    """Fitted marginal Cox models. `nobs` counts subjects, and `llf` treats endpoints as independent.
+    """Fitted marginal Cox models.
+
+    `nobs` counts subjects, and `llf` treats endpoints as independent.
 
     Examples
     --------
@@ -193,7 +195,7 @@ class MarginalCoxResults(CoxDiagnostics):
         return result
 
     def common_effect(self) -> Estimates:
-        """Each column's coefficients averaged over the endpoints, with the weights of least variance."""
+        """Each column's coefficients averaged over endpoints, weighted for the least variance."""
         places, names = self._by_endpoint(), list(self.model._encoding.encoder.names)
         rows, notes = np.zeros((len(names), len(self._names))), []
         for j, row in enumerate(places):

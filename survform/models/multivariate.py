@@ -68,9 +68,8 @@ class MultivariateSurvivalResults(SurvivalCurves):
         return {"Multivariate log-rank": self.logrank}
 
     def _facts(self) -> dict[str, Any]:
-        return super()._facts() | {
-            "Test covariance": test._facts["Covariance"] for test in self._tests.values()
-        }
+        test = self._tests.get("Multivariate log-rank")
+        return super()._facts() | ({"Test covariance": test._facts["Covariance"]} if test else {})
 
     def logrank(
         self,

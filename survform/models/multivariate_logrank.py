@@ -56,7 +56,7 @@ class MultivariateTestResult(TestResult):
     def power(
         self, n: float | None = None, alpha: float = 0.05, *, method: str = "noncentral"
     ) -> float:
-        """The power of a study of `n` subjects like these, if the observed effects were the true ones.
+        """The power with `n` subjects like these, if the observed effects were the true ones.
 
         Parameters
         ----------

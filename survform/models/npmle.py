@@ -286,7 +286,10 @@ class NPMLEResults(IntervalCurves):
             frame.insert(2, "median from", median["time_min"].array)
             frame.insert(3, "to", median["time_max"].array)
         ends = {"Intervals": "(left, right]" if self._closed == "right" else "[left, right]"}
-        note = "The information over all end points is singular, so the errors use only those with mass."
+        note = (
+            "The information over all end points is singular, so the errors use only those with "
+            "mass."
+        )
         return self._summary(frame, ends | self._fit_facts(), [note] if self._steps_only else [])
 
     def plot(

@@ -15,14 +15,14 @@ from survform.formula.design import Design
 from survform.formula.factors import Factor
 from survform.formula.sides import bind_side, flat
 from survform.formula.table import Table
-from survform.inference.regression import Fit, RegressionModel
+from survform.inference.fitting import Fit, RegressionModel
 from survform.inference.resampling import refuse_unused
 from survform.inference.selection import Selection
 from survform.models import transformation_fits as fits
 from survform.models._options import Shared, builder, documented
 from survform.models.transformation_results import TransformationResults
 from survform.numerics.arrays import ratio, sum_by
-from survform.numerics.laws import Law, Normal, odds_rate
+from survform.numerics.laws import NAMED_LAWS, Law, odds_rate
 from survform.numerics.linalg import independent_columns
 from survform.numerics.product_limit import Block
 from survform.numerics.risk import RiskTable
@@ -94,10 +94,11 @@ class TransformationModel(RegressionModel):
             )
         super().__init__(design)
         if isinstance(dist, str):
-            arguments.one_of("dist", dist, ("ph", "po", "normal"))
+            arguments.one_of("dist", dist, NAMED_LAWS)
         else:
             arguments.number("dist", dist, 0, 1000, closed=True)
-        self.dist, self._r = dist, {"ph": 0.0, "po": 1.0, "normal": None}.get(dist, dist)  # type: ignore[call-overload]
+        self.dist = dist
+        self._r = NAMED_LAWS[dist] if isinstance(dist, str) else float(dist)
 
     @classmethod
     @documented
@@ -141,7 +142,7 @@ class TransformationModel(RegressionModel):
 
     @property
     def _law(self) -> Law:
-        return Normal() if self._r is None else odds_rate(self._r)
+        return odds_rate(self._r)
 
     def _estimator(self, design: Design, kept: Array) -> fits.Estimator:
         assert design.matrix is not None
@@ -213,8 +214,8 @@ class TransformationModel(RegressionModel):
             Nonparametric maximum likelihood, or the pairwise equation of Cheng, Wei and Ying, which
             is biased when follow-up ends early unless it is truncated.
         truncate : float or True, optional
-            For ``"cheng"``: count only failures up to this time (Fine, Ying and Wei). True takes the
-            last time with more than 5%, and more than 10, at risk.
+            For ``"cheng"``: count only failures up to this time (Fine, Ying and Wei). True takes
+            the last time with more than 5%, and more than 10, at risk.
         n_resamples, rng, n_jobs : optional
         """
         arguments.one_of("method", method, ("mle", "cheng"))
@@ -266,7 +267,8 @@ class TransformationModel(RegressionModel):
                 )
             if selection.separated:
                 cautions.append(
-                    "The selection model is separated: a subgroup always has an outcome, and gets weight 1."
+                    "The selection model is separated: a subgroup always has an outcome, and "
+                    "gets weight 1."
                 )
         if self.method == "cheng" and self._truncate is None:
             index = design.risk_index(Factor.constant(len(design)))
@@ -275,7 +277,8 @@ class TransformationModel(RegressionModel):
             )
             if (left := Block(table).survival[-1]) > _SHORT_FOLLOW_UP:
                 cautions.append(
-                    f"Follow-up ends with {left:.0%} surviving, which biases Cheng's equation towards 0. "
+                    f"Follow-up ends with {left:.0%} surviving, which biases Cheng's equation "
+                    "towards 0. "
                     "Pass truncate=True, or use method='mle'."
                 )
         return facts, cautions

@@ -91,7 +91,9 @@ class _Likelihood(Estimator):
     ) -> None:
         super().__init__(design, law, z, offset, selection)
         self.rows: Any = slice(None) if design.observed is None else np.flatnonzero(design.observed)
-        self.seen = design if design.observed is None else design.take(self.rows)
+        self.seen = (
+            design if design.observed is None else design.take(np.flatnonzero(design.observed))
+        )
         offset = offset[self.rows] if isinstance(offset, np.ndarray) else offset
         self.data = Covariates(
             law, z[self.rows], offset, (selection.weight * selection.inflation)[self.rows]
@@ -260,7 +262,8 @@ class Cheng(Estimator):
             slot = int(np.searchsorted(index.time, truncate * (1 + design.tolerance), "right")) - 1
             if slot < 0 or slot + 1 == len(index) or not heads[:, slot + 1].all():
                 raise ArgumentError(
-                    f"truncate={truncate:g} needs events before it, and in each censoring group someone followed past it."
+                    f"truncate={truncate:g} needs events before it, and in each censoring group "
+                    "someone followed past it."
                 )
         if slot is not None:
             self.horizon = float(index.time[slot]) if truncate is True else truncate

@@ -12,7 +12,8 @@ from survform._typing import Array
 from survform.errors import DataError
 from survform.formula.design import Design
 from survform.formula.newdata import NewRows
-from survform.inference.regression import Fit, RegressionResults
+from survform.inference.fitting import Fit
+from survform.inference.regression import RegressionResults
 from survform.inference.selection import statsmodels_logit
 from survform.models.transformation_fits import Estimator, Steps
 from survform.numerics.arrays import blocks, root
@@ -92,11 +93,11 @@ class TransformationResults(RegressionResults):
 
     @cached_property
     def selection_results(self) -> Any:
-        """The logistic model of having an outcome, as statsmodels' results; None if none was fitted."""
+        """The logistic model of having an outcome, as statsmodels' results, or None."""
         return statsmodels_logit(self._design)
 
     def compare_complete_case(self) -> pd.DataFrame:
-        """The coefficients and errors, beside those of an unweighted fit to the rows with an outcome."""
+        """The coefficients and errors, beside those from the rows with an outcome alone."""
         design = self._design
         if not design.extra.selects:
             raise DataError(
@@ -129,7 +130,7 @@ class TransformationResults(RegressionResults):
         return NewRows(z, stratum, np.full(n, -encoding.mean_offset), pd.RangeIndex(n))
 
     def _index_at(self, rows: NewRows, times: Array) -> tuple[Array, Array]:
-        """(rows, times): h(t) + b'z and its error. `times` has one row, or one for each of `rows`."""
+        """(rows, times): h(t) + b'z and its error. `times` has one row, or as many as `rows`."""
         steps, fit, stratum = self._steps, self._fitted, rows.stratum[:, None]
         end = steps.end(stratum, times * (1 + self._tolerance))
         h = (

@@ -48,7 +48,7 @@ class Observed:
         self.after = ratio(1.0, np.array([block.survival for block in self.censoring]))
 
     def _through_censoring(self, g: int, later: Array) -> Array:
-        """(n, c): the influence on a sum, `later`[u] of which has the factor 1 / (1 - hazard[u])."""
+        """The influence on a sum, of which later[u] has the factor 1 / (1 - hazard[u])."""
         block, exit = self.censoring[g], self.index.exit
         response = ratio(block.response((0,)), 1 - block.hazard)
         rate = ratio((response * block.table.exits).sum(axis=0), block.table.at_risk)

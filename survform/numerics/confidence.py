@@ -42,7 +42,7 @@ def probability_limits(p: Array, margin: Array, conf_type: str) -> tuple[Array, 
 
 
 def survival_limits(survival: Array, margin: Array, conf_type: str) -> tuple[Array, Array]:
-    """As `probability_limits`, but missing once the curve is 0: an interval (0, 0) would mislead."""
+    """As `probability_limits`, but missing once the curve is 0: limits (0, 0) would mislead."""
     return probability_limits(survival, np.where(survival > 0, margin, np.nan), conf_type)
 
 

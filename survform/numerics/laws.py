@@ -20,7 +20,7 @@ class Hazard(NamedTuple):
 
 
 class Law:
-    """A law with a log-concave density on the whole line. Beyond `reach` it has no mass to speak of."""
+    """A law with a log-concave density, and no mass to speak of beyond `reach`."""
 
     reach = 36.0
 
@@ -54,7 +54,7 @@ class Law:
         )
 
     def interval(self, a: Array, b: Array) -> tuple[Array, ...]:
-        """log P(a < U <= b), and its derivatives in a, b, aa, ab and bb. Either end may be infinite."""
+        """log P(a < U <= b), and its derivatives in a, b, aa, ab and bb. An end may be infinite."""
         has_a, has_b = a > -np.inf, b < np.inf
         low, high = self.hazard(np.where(has_a, a, 0.0)), self.hazard(np.where(has_b, b, 0.0))
         passed = low.cumulative * has_a
@@ -130,5 +130,9 @@ class Normal(Law):
         return special.log_ndtr(u)
 
 
-def odds_rate(r: float) -> Law:
-    return OddsRate(r) if r > 0 else ExtremeValue()
+NAMED_LAWS = {"ph": 0.0, "po": 1.0, "normal": None}
+
+
+def odds_rate(r: float | None) -> Law:
+    """The law with this r, or with None the normal."""
+    return Normal() if r is None else OddsRate(r) if r > 0 else ExtremeValue()

@@ -41,7 +41,7 @@ def step_moments(block: Block, bins: int, sample: Sample | None) -> Array:
 
 @dataclass(frozen=True)
 class Actuarial:
-    """Arrays are (cells, bins). `edges` has one more entry than there are bins, and may end in inf."""
+    """Arrays are (cells, bins). The bins lie between `edges`, which may end in inf."""
 
     edges: Array
     exposed: Array
@@ -79,7 +79,7 @@ class Actuarial:
         return self.q / middle / self._width, root(self.moments[1]) / middle**2 / self._width
 
     def crossing(self, curve: Array, levels: Array) -> tuple[Array, Array]:
-        """When each falling curve, given at the stops, reaches its (cells, j) levels; and the bin."""
+        """When, and in which bin, each curve given at the stops falls to its (cells, j) levels."""
         cells, bins = curve.shape
         lowest = np.fmin.accumulate(np.nan_to_num(curve, nan=1.0), axis=1)
         # One sorted search serves every cell, as each cell has its own stretch of the keys.

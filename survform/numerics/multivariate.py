@@ -17,7 +17,7 @@ from survform.numerics.logrank import GroupTable
 
 @dataclass(frozen=True)
 class Endpoint:
-    """One endpoint's rows. `weights` is W in each slot, and `subject` numbers them across endpoints."""
+    """One endpoint's rows. `weights` is W in each slot, and `subject` links the endpoints."""
 
     table: GroupTable
     weights: Array
@@ -40,7 +40,7 @@ class Endpoint:
         return (self.freq * self.table.event * self.weights[exit]) @ (self.z - self.mean[exit])
 
     def residuals(self, separate: bool = False) -> Array:
-        """(n, q): each row's integral of W (z - E) dM, with a hazard for each group if `separate`."""
+        """(n, q): each row's integral of W (z - E) dM, with each group's hazard if `separate`."""
         table, index = self.table, self.table.index
         out = rowwise(table.event * self.weights[index.exit], self.z - self.mean[index.exit])
         for g in range(table.by_group.shape[1]) if separate else [-1]:
@@ -64,7 +64,7 @@ class Endpoint:
 
 
 def pooled_covariance(endpoints: list[Endpoint]) -> Array:
-    """Proposition 2.3 and Theorem 5.1. A subject has one row for an endpoint, all in one stratum."""
+    """Proposition 2.3 and Theorem 5.1. A subject has one row an endpoint, in one stratum."""
     size = len(endpoints)
     parts = [[one.variance() if one is other else None for other in endpoints] for one in endpoints]
     for k, j in combinations(range(size), 2):

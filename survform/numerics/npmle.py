@@ -112,7 +112,7 @@ def _self_consistent(point: MassPoint) -> Array:
 
 
 def starting_totals(low: Array, high: Array, size: int) -> Array:
-    """Mass on few intervals, yet in every row's range: the coarsest point of a binary grid in it."""
+    """Mass on few intervals, yet in every row's range: at its coarsest binary grid point."""
     bits = np.frexp((low ^ high).astype(float))[1] - 1
     return _totals(np.bincount((high >> bits << bits) - 1, minlength=size) ** 0.5)
 

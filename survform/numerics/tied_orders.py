@@ -1,4 +1,6 @@
-"""Events of different blocks at one time, whose order is unknown (Derzko and Leconte, section 7)."""
+"""Tied events of different blocks, whose order is unknown (Derzko and Leconte, section 7)."""
+
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +41,8 @@ def _mean_hazard(n: Array, d: Array, total: Array) -> Array:
     limits.check(total.sum(), limits.OUTPUT_ROWS, "tied events", "Use ties='ordered'.")
     places = Segments.of_sizes(np.rint(total).astype(np.intp))
     y = 1 / (n[places.codes] - np.arange(places.bounds[-1]) + places.first[places.codes])
-    power, sums, signed = np.ones(len(y)), [], [np.ones(len(n))]
+    power, sums = np.ones(len(y)), []
+    signed: list[Any] = [np.ones(len(n))]
     chosen, hazard = np.ones(len(n)), np.zeros(len(n))
     for k in range(1, int(min(d.max(), 150)) + 1):
         power *= y

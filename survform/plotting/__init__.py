@@ -1,4 +1,4 @@
-"""Drawing with matplotlib, which is imported on first use. This layer sees only arrays and labels."""
+"""Drawing with matplotlib, imported on first use. This layer sees only arrays and labels."""
 
 try:
     import matplotlib  # noqa: F401

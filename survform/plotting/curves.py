@@ -28,7 +28,7 @@ _MOST_MARKS = 300
 
 @dataclass(frozen=True)
 class Line:
-    """One curve. `unknown` is (4, k): the stretches of time, and of value, where it is undefined."""
+    """One curve. `unknown` is (4, k): the boxes of time and value where it is undefined."""
 
     label: str
     quantity: str

@@ -14,7 +14,7 @@ from scipy import optimize, special
 from survform import arguments
 from survform._typing import Array, Rng
 from survform.errors import ArgumentError
-from survform.numerics.laws import Normal, odds_rate
+from survform.numerics.laws import NAMED_LAWS, odds_rate
 from survform.simulate import _draws as draws
 
 _QUANTILES = (np.arange(200) + 0.5) / 200
@@ -86,7 +86,7 @@ def visits(
     missed: float = 0.0,
     rng: Rng = None,
 ) -> pd.DataFrame:
-    """Hide true event times behind a schedule of visits: `left` and `right`, which is inf after the last.
+    """Hide event times behind visits: `left` and `right`, which is inf after the last visit.
 
     Parameters
     ----------
@@ -169,7 +169,7 @@ def _outcome_constants(
     beta: float, r: float | None, censored: float, missing: float
 ) -> tuple[float, float]:
     """The censoring rate and the logit's intercept that give the shares asked for."""
-    z, law = special.ndtri(_QUANTILES), Normal() if r is None else odds_rate(r)
+    z, law = special.ndtri(_QUANTILES), odds_rate(r)
     rate = draws.rate_for(censored, np.exp(law.inverse(-np.log(_QUANTILES)) - beta * z[:, None]))
     if not arguments.number("missing", missing, 0, 1, closed=True):
         return rate, np.inf
@@ -215,9 +215,9 @@ def missing_outcomes(
     """
     random = draws.begin(n, rng)
     if isinstance(dist, str):
-        arguments.one_of("dist", dist, ("ph", "po", "normal"))
+        arguments.one_of("dist", dist, NAMED_LAWS)
     r = (
-        {"ph": 0.0, "po": 1.0, "normal": None}[dist]
+        NAMED_LAWS[dist]
         if isinstance(dist, str)
         else arguments.number("dist", dist, 0, 20, closed=True)
     )
@@ -225,7 +225,7 @@ def missing_outcomes(
         arguments.number("beta", beta, -10, 10), r, censored, missing
     )
     z, score, noise = random.standard_normal((3, n))
-    w, law = 0.8 * score + 0.6 * noise, Normal() if r is None else odds_rate(r)
+    w, law = 0.8 * score + 0.6 * noise, odds_rate(r)
     time = np.exp(law.inverse(-special.log_ndtr(-score)) - beta * z)
     time, event = draws.censored(
         time, np.minimum(draws.exponential(rate, n, random), arguments.time("follow_up", follow_up))
