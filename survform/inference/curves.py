@@ -23,6 +23,7 @@ from survform.numerics.product_limit import Block, Sample
 from survform.numerics.quantiles import crossing_times
 from survform.numerics.ranks import Ranks
 from survform.numerics.risk import RiskIndex, RiskTable
+from survform.numerics.segments import Segments
 
 
 class CurveResults(ModelResults):
@@ -232,9 +233,11 @@ class CountedCurves(CurveResults):
         """By cell and asked time: the counts since the next earlier time asked."""
         table, order = self._table, np.argsort(asked, kind="stable")
         cell = np.arange(len(table.cells))[:, None]
-        total = table.step(table.cells.cumsum(counts), cell, self._end(cell, asked[order]), 0.0)
-        out = np.empty(total.shape)
-        out[:, order] = np.diff(total, prepend=0.0)
+        cuts = np.column_stack((table.cells.first, self._end(cell, asked[order])))
+        out = np.empty((len(cell), len(asked)))
+        out[:, order] = (
+            Segments(np.append(cuts, len(table))).sum(counts).reshape(cuts.shape)[:, :-1]
+        )
         return self._count(out.ravel())
 
     def _require_follow_up(self, name: str, times: Array, finished: Array) -> None:

@@ -21,7 +21,7 @@ from survform.models.kaplan_meier import KaplanMeier, KaplanMeierResults
 from survform.numerics import tied_orders
 from survform.numerics.arrays import ratio, root
 from survform.numerics.functionals import Functional, covariance
-from survform.numerics.gray import gray
+from survform.numerics.gray import GrayTable
 from survform.numerics.product_limit import Block
 
 if TYPE_CHECKING:
@@ -269,6 +269,15 @@ class CumulativeIncidenceResults(CountedCurves, IncidenceCurves):
 
         return self._smooth("hazard", factor, times, kernel, bandwidth, boundary)
 
+    @cached_property
+    def _gray_table(self) -> GrayTable:
+        design, status, k = self._design, self._design.response.status, len(self._design.groups)
+        index = design.risk_index(design.strata, self._ranks).at_events(status > 0)
+        limits.check(
+            len(index) * k * 12, limits.WORK_CELLS, "times by groups", "Compare fewer groups."
+        )
+        return GrayTable(index, status, design.groups.codes, k, design.freq)
+
     def gray_test(self, cause: Any, *, rho: float = 0.0) -> TestResult:
         """Gray's test that the groups have the same incidence of a cause, within each stratum.
 
@@ -293,13 +302,7 @@ class CumulativeIncidenceResults(CountedCurves, IncidenceCurves):
                 "Gray's test needs independent rows followed from time 0. With clusters or "
                 "sampling weights use fine_gray, and with delayed entry compare at() or rmtl()."
             )
-        status, k = design.response.status, len(design.groups)
-        index = design.risk_index(design.strata, self._ranks).at_events(status > 0)
-        limits.check(
-            len(index) * k * 12, limits.WORK_CELLS, "times by groups", "Compare fewer groups."
-        )
-        kind = (status > 0).astype(np.int8) + ((status > 0) & (status != code))
-        observed, expected, score, cov = gray(index, kind, design.groups.codes, k, design.freq, rho)
+        observed, expected, score, cov = self._gray_table.test(code, rho)
         result = group_test(
             "Gray's", design, score, cov, {"observed": observed, "expected": expected}
         )

@@ -167,6 +167,7 @@ class MarginalCoxResults(CoxDiagnostics):
 
     def _by_endpoint(self) -> Array:
         """(columns, endpoints): the places of the coefficients."""
+        self._overall()
         if self.model.common:
             raise DataError(
                 "This compares the endpoints' own coefficients. Refit with common=False."

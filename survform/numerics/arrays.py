@@ -72,12 +72,13 @@ def stable_order(codes: Array, size: int) -> Array:
     """Stable argsort of codes below `size`. NumPy sorts narrow integers in linear time."""
     if size <= 1 << 16:
         return np.argsort(codes.astype(np.min_scalar_type(size - 1), copy=False), kind="stable")
-    bits = len(codes).bit_length()
-    packed = codes.astype(np.int64) << bits
-    packed |= np.arange(len(codes))
-    packed.sort()
-    packed &= (1 << bits) - 1
-    return packed
+    order = np.argsort(codes.astype(np.uint16), kind="stable")
+    return order.take(
+        stable_order(
+            (codes >> 16).astype(np.min_scalar_type((size - 1) >> 16)).take(order),
+            ((size - 1) >> 16) + 1,
+        )
+    )
 
 
 def weighted_gram(x: Array, weight: Array) -> Array:

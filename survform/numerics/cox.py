@@ -63,7 +63,8 @@ class PartialLikelihood:
         efron: bool = False,
     ) -> None:
         self.sets, self.index = sets, sets.index
-        self.z, self.event, self.offset, self.weight = z, event, offset, weight
+        self.z = np.ascontiguousarray(z)  # Rows are gathered from it.
+        self.event, self.offset, self.weight = event, offset, weight
         counted = self.weighted(event.astype(float))
         self.events = self.index.leaving(counted)
         self.event_total = counted @ z

@@ -69,7 +69,7 @@ class SubdistributionSets(RiskSets):
         This is Fine and Gray's psi. One of the arguments may have several columns.
         """
         values, rates = values.reshape(len(values), -1), rates.reshape(len(rates), -1)
-        out = np.zeros((len(values), max(values.shape[1], rates.shape[1])))
+        out = np.zeros((len(values), values.shape[1] * rates.shape[1]))
         for group in self._groups:
             q = group.earlier(values[group.rows]) * group.onward(rates)
             q = ratio(q, group.block.table.at_risk[:, None])

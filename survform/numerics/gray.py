@@ -8,51 +8,73 @@ from survform.numerics.logrank import at_risk_by_group
 from survform.numerics.risk import RiskIndex
 
 
-def gray(
-    index: RiskIndex, kind: Array, group: Array, k: int, weight: Array | None, rho: float
-) -> tuple[Array, Array, Array, Array]:
-    """Observed and expected events, the score and its covariance.
+class GrayTable:
+    """What the tests of all causes share. Arrays are (k, m): by group, at each event time.
 
-    `kind` is 0 for censored, 1 for the cause and 2 for the others. Arrays here are (k, m).
+    Attributes
+    ----------
+    sizes
+        Each group's size had nobody been censored: those at risk over S(t-).
+    unit
+        The step that one event makes in the group's incidence.
     """
-    cells, m = index.cells, len(index)
-    at_risk = at_risk_by_group(index, group, k, weight).T
-    keys = (kind.astype(np.intp) * k + group) * m + index.exit
-    _, own, other = sum_by(keys, weight, 3 * k * m).reshape(3, k, m)
-    inverse = ratio(1.0, at_risk)
-    survival = np.array([cells.cumprod(factor) for factor in 1 - (own + other) * inverse])
-    before = np.array([cells.previous(curve, 1.0) for curve in survival])
-    steps = before * own * inverse
-    free = 1 - np.array([cells.cumsum(step) for step in steps]) + steps
 
-    # Under the hypothesis: one incidence, from each group's size had nobody been censored.
-    sizes = ratio(at_risk, before)
-    total, events = sizes.sum(axis=0), own.sum(axis=0)
-    step = ratio(events, total)
-    left = 1 - cells.cumsum(step)
-    weights = np.maximum(left + step, 0) ** rho if rho else 1.0
-    exposed = sizes * free
-    expected = exposed * ratio(events, exposed.sum(axis=0))
-    score = ((own - expected) * weights).sum(axis=1)
+    def __init__(
+        self, index: RiskIndex, status: Array, group: Array, k: int, weight: Array | None
+    ) -> None:
+        self.cells, m, rows = index.cells, len(index), np.flatnonzero(status)
+        self.at_risk = at_risk_by_group(index, group, k, weight).T
+        self.status, self.keys = status.take(rows), group.take(rows) * m + index.exit.take(rows)
+        self.weight = np.ones(len(rows)) if weight is None else weight.take(rows)
+        self.events = sum_by(self.keys, self.weight, k * m).reshape(k, m)
+        survival = [self.cells.cumprod(factor) for factor in 1 - ratio(self.events, self.at_risk)]
+        self.before = np.array([self.cells.previous(curve, 1.0) for curve in survival])
+        self.inverse = [ratio(1.0, curve) for curve in survival]
+        self.sizes, self.unit = ratio(self.at_risk, self.before), ratio(self.before, self.at_risk)
+        self.total = self.sizes.sum(axis=0)
+        self.shares = ratio(self.sizes[:-1], self.total)
 
-    hazard, shares = ratio(step, left + step), ratio(sizes[:-1], total)
-    cov = np.zeros((k - 1, k - 1))
-    for g in range(k):
-        direct = ((np.arange(k - 1) == g)[:, None] - shares) * (weights * sizes[g])
-        later = np.array([cells.tailsum(row) - row for row in direct * hazard])
-        odds = ratio(left, survival[g])
-        own_variance = before[g] * step * inverse[g] * _untied(events, total * before[g])
-        other_variance = (
-            (before[g] * inverse[g] * odds) ** 2 * other[g] * _untied(other[g], at_risk[g])
+    def test(self, cause: int, rho: float) -> tuple[Array, Array, Array, Array]:
+        """Observed and expected events, the score and its covariance."""
+        cells, k = self.cells, len(self.sizes)
+        own = sum_by(self.keys, self.weight * (self.status == cause), self.sizes.size).reshape(
+            k, -1
         )
-        direct += (1 - odds) * later
-        cov += (direct * own_variance) @ direct.T + (later * other_variance) @ later.T
-    complete = np.vstack((np.eye(k - 1), -np.ones(k - 1)))
-    return own.sum(axis=1), expected.sum(axis=1), score, complete @ cov @ complete.T
+        events = own.sum(axis=0)
+        step = ratio(events, self.total)
+        left = 1 - cells.cumsum(step)
+        weights = np.maximum(left + step, 0) ** rho if rho else None
 
+        exposed = own * self.unit
+        for steps in exposed:
+            steps -= cells.cumsum(steps)
+        exposed += 1
+        exposed *= self.sizes
+        rate = ratio(events, exposed.sum(axis=0))
+        observed, expected = own.sum(axis=1), exposed @ rate
+        score = (
+            observed - expected if weights is None else own @ weights - exposed @ (rate * weights)
+        )
 
-def _untied(events: Array, at_risk: Array) -> Array | float:
-    """The hypergeometric correction."""
-    if events.max() <= 1:
-        return 1.0
-    return np.where(events > 1, 1 - ratio(events - 1, at_risk - 1), 1.0)
+        hazard, tied = ratio(step, left + step), np.flatnonzero(events > 1)
+        cov = np.zeros((k - 1, k - 1))
+        for g in range(k):
+            direct = (np.arange(k - 1) == g)[:, None] - self.shares
+            direct *= self.sizes[g] if weights is None else weights * self.sizes[g]
+            later = direct * hazard
+            for row in later:
+                np.subtract(cells.tailsum(row), row, out=row)
+            direct += later
+            later *= left * self.inverse[g]
+            direct -= later
+            later *= self.unit[g]
+            variance = self.unit[g] * step
+            variance[tied] *= 1 - ratio(
+                events[tied] - 1, self.total[tied] * self.before[g, tied] - 1
+            )
+            other = self.events[g] - own[g]
+            several = np.flatnonzero(other > 1)
+            other[several] *= 1 - ratio(other[several] - 1, self.at_risk[g, several] - 1)
+            cov += (direct * variance) @ direct.T + (later * other) @ later.T
+        complete = np.vstack((np.eye(k - 1), -np.ones(k - 1)))
+        return observed, expected, score, complete @ cov @ complete.T

@@ -78,8 +78,18 @@ class Block:
     def incidence(self, cause: int) -> Array:
         if len(self.causes) == 1:
             return 1 - self.survival
-        steps = self.survival_before * self.cause_hazard(cause)
-        return np.minimum(self.table.cells.cumsum(steps), 1.0)
+        if cause not in self._incidences:
+            steps = self.survival_before * self.cause_hazard(cause)
+            self._incidences[cause] = np.minimum(self.table.cells.cumsum(steps), 1.0)
+        return self._incidences[cause]
+
+    @cached_property
+    def _incidences(self) -> dict[int, Array]:
+        return {}
+
+    @cached_property
+    def greenwood_sum(self) -> Array:
+        return self.table.cells.cumsum(self.greenwood_terms)
 
     def response(self, causes: tuple[int, ...], slots: slice = slice(None)) -> Array:
         """(kinds, slots): how one more exit of each kind moves the hazard of `causes`."""
@@ -99,7 +109,7 @@ class Block:
     def survival_variance(self, sample: Sample | None = None) -> Array:
         """Greenwood's variance, or with a sample the infinitesimal jackknife."""
         if sample is None:
-            return self.survival**2 * self.table.cells.cumsum(self.greenwood_terms)
+            return self.survival**2 * self.greenwood_sum
         response = ratio(self.response(self.causes), 1 - self.hazard)
         terms = [self.integral(sample, self.survival, response)]
         return running_variance(sample.index, sample.units, terms)
@@ -124,16 +134,14 @@ class Block:
                 self.integral(sample, -incidence, block),
             ]
             return running_variance(sample.index, sample.units, terms)
-        cumsum, greenwood = self.table.cells.cumsum, self.greenwood_terms
-        hazard = self.cause_hazard(cause)
+        hazard, cumsum = self.cause_hazard(cause), self.table.cells.cumsum
         cross = before * ratio(hazard, self.exposed)
-        constant = cross * (before * (1 - hazard) + 2 * incidence) + incidence**2 * greenwood
-        return np.maximum(
-            cumsum(constant)
-            - 2 * incidence * cumsum(cross + incidence * greenwood)
-            + incidence**2 * cumsum(greenwood),
-            0.0,
+        linear = cross + incidence * self.greenwood_terms
+        constant = cross * before * (1 - hazard) + incidence * (cross + linear)
+        variance = cumsum(constant) + incidence * (
+            incidence * self.greenwood_sum - 2 * cumsum(linear)
         )
+        return np.maximum(variance, 0.0)
 
 
 def censoring_block(table: RiskTable, reasons: tuple[int, ...] = (0,)) -> Block:

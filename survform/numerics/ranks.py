@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from survform._typing import Array
-from survform.numerics.arrays import compress
+from survform.numerics.arrays import compress, run_starts, stable_order
 
 
 @dataclass(frozen=True)
@@ -55,26 +55,30 @@ def rank_times(times: Array, tolerance: float) -> Ranks:
 
 
 def _sort(times: Array) -> tuple[Array, Array]:
-    """Argsort through a sort of integers, which NumPy does several times faster.
+    """Argsort in linear time, by a radix sort on 32 leading bits.
 
-    Non-negative doubles order as their bits do. The low bits make way for the row number, and the
-    few neighbours that this leaves out of order are put right afterwards.
+    Non-negative doubles order as their bits do. The few neighbours that those bits cannot tell
+    apart are put right afterwards.
     """
-    n = len(times)
-    if n < 2048:
+    if len(times) < 2048 or not times.any():
         order = np.argsort(times)
         return order, times[order]
-    low = np.uint64((1 << n.bit_length()) - 1)
-    packed = times.view(np.uint64) << np.uint64(1)
-    packed &= ~low
-    packed |= np.arange(n, dtype=np.uint64)
-    packed.sort()
-    order = (packed & low).view(np.intp)
+    bits = times.view(np.int64)
+    least = (
+        int(bits.min(where=bits > 0, initial=bits.max())) if bits.min() <= 0 else int(bits.min())
+    )
+    keys = np.maximum(bits, least)
+    keys -= least
+    keys >>= max((int(bits.max()) - least).bit_length() - 32, 0)
+    keys = keys.astype(np.uint32)
+    order = stable_order(keys, 1 << 32)
     ordered = times.take(order)
     wrong = np.flatnonzero(ordered[1:] < ordered[:-1])
     if len(wrong):
-        heads = np.unique(packed[wrong] & ~low)
-        first, end = np.searchsorted(packed, heads), np.searchsorted(packed, heads | low, "right")
+        keys = keys.take(order)
+        heads = keys[wrong]
+        heads = heads[run_starts(heads)]
+        first, end = np.searchsorted(keys, heads), np.searchsorted(keys, heads, "right")
         sizes = end - first
         places = np.repeat(first - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
         mended = places[np.argsort(ordered[places])]

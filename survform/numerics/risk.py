@@ -53,10 +53,13 @@ class RiskIndex(Slots):
         The last slot in which the row is at risk.
     entry : (n,) or None
         The first such slot. None when every row is at risk from the start.
+    order : (n,) or None
+        The rows by slot, if sorting the times has already found it.
     """
 
     exit: Array
     entry: Array | None = None
+    order: Array | None = None
 
     @classmethod
     def build(
@@ -66,17 +69,18 @@ class RiskIndex(Slots):
         span = len(stop.grid)
         if cell is None or n_cells == 1:
             if start is None:
-                return cls(stop.grid, Segments(np.array([0, span])), stop.by_row)
+                return cls(stop.grid, Segments(np.array([0, span])), stop.by_row, None, stop.order)
             cell = np.zeros(len(start), dtype=np.intp)
+        order = None
         if stop.order is None:
             keys, exit = compress(cell * span + stop.listed, n_cells * span)
             cells, place = Segments.of_codes(keys // span, n_cells), keys % span
         else:
-            cells, place, exit = _slots_in_order(stop.order, stop.listed, cell, n_cells)
+            cells, place, exit, order = _slots_in_order(stop.order, stop.listed, cell, n_cells)
         entry = None
         if start is not None:
             entry = np.searchsorted(cells.codes * span + place, cell * span + start, "right")
-        return cls(stop.grid.take(place), cells, exit, entry)
+        return cls(stop.grid.take(place), cells, exit, entry, order)
 
     @cached_property
     def first(self) -> Array:
@@ -125,14 +129,14 @@ class RiskIndex(Slots):
         place -= 1
         entry = None if self.entry is None else place[self.entry] + ~keep[self.entry]
         return RiskIndex(
-            self.time.take(kept), self.cells.select(kept), place.take(self.exit), entry
+            self.time.take(kept), self.cells.select(kept), place.take(self.exit), entry, self.order
         )
 
 
 def _slots_in_order(
     order: Array, ranks: Array, cell: Array, n_cells: int
-) -> tuple[Segments, Array, Array]:
-    """Slots from rows that are already listed by time: cells, grid places and exits."""
+) -> tuple[Segments, Array, Array, Array]:
+    """Slots from rows that are already listed by time: cells, grid places, exits and order."""
     narrow = cell.astype(np.min_scalar_type(n_cells - 1)).take(order)
     by_cell = stable_order(narrow, n_cells)
     ranks = ranks.take(by_cell)
@@ -142,8 +146,11 @@ def _slots_in_order(
     slot = np.cumsum(new)
     slot -= 1
     exit = np.empty_like(slot)
-    exit[order.take(by_cell)] = slot
-    return rows.select(np.flatnonzero(new)), ranks[new], exit
+    order = order.take(by_cell)
+    exit[order] = slot
+    repeats = np.flatnonzero(~new)
+    cells = Segments(rows.bounds - np.searchsorted(repeats, rows.bounds))
+    return cells, np.delete(ranks, repeats) if len(repeats) else ranks, exit, order
 
 
 @dataclass(frozen=True)

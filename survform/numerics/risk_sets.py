@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from survform._typing import Array
-from survform.numerics.arrays import CACHE_CELLS, blocks, stable_order
+from survform.numerics.arrays import CACHE_CELLS, stable_order
 from survform.numerics.risk import RiskIndex
 from survform.numerics.segments import Segments
 
@@ -40,14 +40,18 @@ class RiskSets:
         """The sums of risk * z, a block of slots at a time so that no copy of z is made."""
         rows, sign, slots = self._changes
         cells, carried = self.index.cells, np.zeros(z.shape[1])
-        for part in reversed([*blocks(len(slots), z.shape[1], 2 * CACHE_CELLS)]):
+        firsts = np.arange(0, len(rows), max(CACHE_CELLS // z.shape[1], 256))
+        cuts = np.unique([0, *np.searchsorted(slots.bounds, firsts), len(slots)]).tolist()
+        for part in reversed([*map(slice, cuts, cuts[1:])]):
             bounds = slots.bounds[part.start : part.stop + 1]
             listed = slice(bounds[0], bounds[-1])
             values = risk.take(rows[listed])
             if sign is not None:
                 values *= sign[listed]
-            shape = (part.stop - part.start, len(z))
-            sums = sparse.csr_array((values, rows[listed], bounds - bounds[0]), shape=shape) @ z
+            parts = values, np.arange(len(values)), bounds - bounds[0]
+            sums = sparse.csr_array(parts, shape=(len(bounds) - 1, len(values))) @ z.take(
+                rows[listed], axis=0
+            )
             if cells.bounds[np.searchsorted(cells.bounds, part.stop)] != part.stop:
                 sums[-1] += carried
             sums = cells.window(part).tailsum(sums)
@@ -60,7 +64,7 @@ class RiskSets:
         index, n = self.index, len(self.index.exit)
         late, before = index.late
         slot = np.concatenate((index.exit, before)) if len(late) else index.exit
-        order = stable_order(slot, len(index))
+        order = stable_order(slot, len(index)) if len(late) or index.order is None else index.order
         slots = Segments.of_sizes(np.bincount(slot, minlength=len(index)))
         if not len(late):
             return order, None, slots

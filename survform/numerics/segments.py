@@ -104,7 +104,17 @@ class Segments:
         rounding error of a large one. So long segments are taken as blocks, and short ones are
         stacked by length: the Python-level work does not grow with the number of strata.
         """
-        out = np.empty(values.shape)
+        if (
+            values.ndim == 2
+            and operation is np.add
+            and values.dtype == float
+            and values.flags.c_contiguous
+            and values.shape[1] % 2 == 0
+            and values.size
+        ):
+            # A running sum waits on each addition, so two columns at once take no longer than one.
+            return self.accumulate(operation, values.view(complex), backward).view(float)
+        out = np.empty(values.shape, dtype=np.result_type(values, float))
         step = -1 if backward else 1
         long, stacks = self._plan
         for part in long:

@@ -24,11 +24,11 @@ def kernel_weights(
 ) -> Array:
     """(asked, time). Near the `ends`, the kernel is tilted to keep its mass 1 and its mean 0."""
     shape = KERNELS[kernel]
-    u = (time - asked[:, None]) / width
+    u = np.clip(time - asked[:, None], -2 * width, 2 * width) / width
     weights = np.where(np.abs(u) <= 1, shape(u), 0.0) / width
     if ends is None:
         return weights
-    low, high = (np.clip((end - asked[:, None]) / width, -1, 1) for end in ends)
+    low, high = (np.clip(end - asked[:, None], -width, width) / width for end in ends)
     nodes = (low + high) / 2 + (high - low) / 2 * _NODES
     mass = shape(nodes) * _WEIGHTS * (high - low) / 2
     m0, m1, m2 = ((mass * nodes**k).sum(axis=1, keepdims=True) for k in range(3))
@@ -41,7 +41,7 @@ def cross_validated(
     """The bandwidth of least squared error up to `stop`, weighted by the number at risk."""
     span = stop - ends[0]
     if not (steps > 0).any() or span <= 0:
-        return max(ends[1] - ends[0], 1e-300) / 2
+        return (ends[1] - ends[0]) / 2 or 1.0
     size = min(ends[1] - ends[0], 1.5 * span) / _BINS
     centres = ends[0] + (np.arange(_BINS) + 0.5) * size
     place = np.minimum((time - ends[0]) / size * (1 - 1e-12), _BINS).astype(np.intp)
@@ -103,7 +103,7 @@ class Steps:
                 variance[rows] = weights**2 @ (self.steps[near] * self.each[near])
             else:
                 variance[rows] = [self._robust(self.sample, near, one) for one in weights]
-        outside = (asked < origin) | (asked > ends[1])
+        outside = (asked < origin) | (asked > ends[1]) | (origin == ends[1])
         value[outside] = variance[outside] = np.nan
         return np.array([asked, np.maximum(value, 0.0), variance, np.full(len(asked), width)])
 

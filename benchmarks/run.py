@@ -1,0 +1,227 @@
+"""Speed beside the peers, scaling, memory and lazy frames: python -m benchmarks.run [PART ...].
+
+The peers are R with survival, cmprsk and mets, and `pip install survival surpyval duckdb polars
+pyarrow`. The command fails if an answer disagrees with a peer's.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+
+import numpy as np
+
+import survform as sf
+from benchmarks import peers, workloads
+from benchmarks.report import publish
+from benchmarks.workloads import INTERVAL, RIGHT, cohort
+
+# Job, rows, the target ratio, peers in Python, the peer in R, and the agreement required.
+# mets breaks ties at random and solves other equations, so it agrees only statistically.
+JOBS = {
+    "Cox, Efron": (workloads.cox, 10**6, 3, {"PyPI survival": peers.survival_cox}, "coxph", 1e-6),
+    "Kaplan-Meier, predict": (
+        workloads.curves,
+        10**6,
+        1.5,
+        {"statsmodels": peers.statsmodels_curves},
+        "survfit",
+        1e-6,
+    ),
+    "Stratified log-rank": (
+        workloads.logrank,
+        10**6,
+        1.5,
+        {"statsmodels": peers.statsmodels_logrank},
+        "survdiff",
+        1e-4,
+    ),
+    "Incidence, Gray's tests": (workloads.incidence, 10**6, 2, {}, "cuminc", 1e-5),
+    "NPMLE": (workloads.npmle, 10**5, 1.5, {"surpyval": peers.surpyval_npmle}, None, 1e-6),
+    "Weibull AFT": (workloads.weibull, 10**6, 4, {}, "survreg", 1e-6),
+    "Fine-Gray": (workloads.fine_gray, 10**5, 10, {}, "mets cifreg", 2e-3),
+    "Proportional odds": (workloads.odds, 10**5, 2, {}, "mets logitSurv", 1e-2),
+    "Kaplan-Meier, log-rank, 200 times": (workloads.small, 200, 1, {}, "survfit, survdiff", 1e-6),
+}
+
+
+def timed(job, *inputs, repeats=5):
+    """The best time, and the answer. A job may return a function that gives it off the clock."""
+    best = np.inf
+    for _ in range(repeats):
+        start = time.perf_counter()
+        answer = job(*inputs)
+        best = min(best, time.perf_counter() - start)
+    return best, answer() if callable(answer) else answer
+
+
+def speed():
+    rows = []
+    for title, (job, n, target, in_python, in_r, tolerance) in JOBS.items():
+        for days in (False,) if job in (workloads.npmle, workloads.small) else (False, True):
+            data = cohort(n, days, visits=job is workloads.npmle)
+            seconds, answer = timed(job, data)
+            others = {name: timed(peer, data, repeats=3) for name, peer in in_python.items()}
+            if in_r:
+                others[f"R {in_r}"] = peers.in_r(job.__name__, data, 1 if in_python else 2)
+            gap = max(np.abs(np.subtract(theirs, answer)).max() for _, theirs in others.values())
+            if job is workloads.npmle:
+                gap = max(others["surpyval"][1][0] - answer[0], 0)  # A higher likelihood is better.
+            if not gap <= tolerance:
+                raise SystemExit(f"{title}: the answers differ by {gap:.2g}.")
+            ratio = min(other for other, _ in others.values()) / seconds
+            listed = "; ".join(f"{name} {other:.2f}" for name, (other, _) in others.items())
+            size = f"{n:,}" + ", days" * days
+            rows.append(
+                [title, size, f"{seconds:.3f}", listed, f"{ratio:.1f}", target, f"{gap:.0e}"]
+            )
+            print(rows[-1], flush=True)
+    return ["Job", "Rows", "survform, s", "Peers, s", "Ratio", "Target", "Largest difference"], rows
+
+
+def against_cox():
+    data = cohort(10**5, visits=True)
+    data["pair"] = np.arange(len(data)) // 2
+    cox = timed(workloads.cox, data)[0]
+    jobs = {
+        "Fine-Gray": (workloads.fine_gray, 5),
+        "Cheng's estimator": (workloads.cheng, 20),
+        "Interval-censored PH": (workloads.interval_cox, 20),
+        "Cox, 50,000 strata": (
+            lambda d: sf.coxph(f"Surv(time, event) ~ {RIGHT} + strata(pair)", d).fit(),
+            "about 1",
+        ),
+    }
+    times = {title: (timed(job, data)[0], most) for title, (job, most) in jobs.items()}
+    rows = [[title, f"{t:.3f}", f"{t / cox:.1f}", most] for title, (t, most) in times.items()]
+    return ["Job, 100,000 rows", "Seconds", "Times Cox", "Target"], [
+        ["Cox", f"{cox:.3f}", 1, ""],
+        *rows,
+    ]
+
+
+def scaling():
+    plain, wide = "Surv(time, event) ~ group", "Surv(time, event) + Surv(other, event)"
+    jobs = {
+        "Cox": workloads.cox,
+        "Cox, ph_test and concordance": lambda d: [
+            (f := sf.coxph(plain + " + x0", d).fit()).ph_test(),
+            f.concordance(),
+        ],
+        "Kaplan-Meier": workloads.curves,
+        "Log-rank": workloads.logrank,
+        "MaxCombo": lambda d: sf.kaplan_meier(plain, d).fit().maxcombo(),
+        "Calibrated log-rank": lambda d: (
+            sf.kaplan_meier(
+                plain + " + strata(partly)", d[["time", "event", "group", "partly", "x0"]]
+            )
+            .fit()
+            .calibrated_logrank("x0")
+        ),
+        "Life table": lambda d: sf.life_table(plain, d, width=30).fit().summary(),
+        "Incidence, Gray's tests": workloads.incidence,
+        "NPMLE": workloads.npmle,
+        "Interval log-rank": lambda d: sf.npmle(f"{INTERVAL} ~ group", d).fit().logrank(),
+        "Multivariate log-rank, robust": lambda d: (
+            sf.multivariate(f"{wide} ~ group", d).fit().logrank(cov="robust")
+        ),
+        "Marginal Cox": lambda d: sf.marginal_cox(f"{wide} ~ group + x0", d).fit(),
+        "Weibull AFT": workloads.weibull,
+        "Fine-Gray": workloads.fine_gray,
+        "Proportional odds": workloads.odds,
+        "Cheng's estimator": workloads.cheng,
+        "Interval-censored PH": workloads.interval_cox,
+    }
+    sizes = [cohort(n, visits=True) for n in (10**5, 10**6)]
+    for data in sizes:
+        data["other"] = data["time"] * np.exp(data["x1"] / 2)
+        data["partly"] = data["stratum"].where(data["x2"] < 0.3)
+    rows = []
+    for title, job in jobs.items():
+        few, many = timed(job, sizes[0])[0], timed(job, sizes[1], repeats=2)[0]
+        rows.append([title, f"{few:.3f}", f"{many:.2f}", f"{many / few:.1f}"])
+    return ["Job", "100,000 rows, s", "1,000,000 rows, s", "Ratio"], rows
+
+
+def fresh(code):
+    """The numbers that some code prints in a new interpreter."""
+    done = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
+    return [float(word) for word in done.stdout.split()]
+
+
+IMPORT = """
+import time
+start = time.perf_counter()
+import statsmodels.base.model
+middle = time.perf_counter()
+import survform
+print(middle - start, time.perf_counter() - middle)
+"""
+COX_MEMORY = """
+import time, tracemalloc
+from benchmarks.workloads import cohort, cox
+data = cohort(10**7)
+tracemalloc.start()
+start = time.perf_counter()
+cox(data)
+print(time.perf_counter() - start, tracemalloc.get_traced_memory()[1] / (8e7 * 10))
+"""
+WRITE_PARQUET = """
+import duckdb
+duckdb.sql('''copy (select (1 + hash(i) % 3650)::int as time, (hash(i, 1) % 3 > 0)::tinyint as event,
+    (hash(i, 2) % 2)::tinyint as arm, (hash(i, 3) % 4)::tinyint as stage from range(100000000) t(i))
+    to '{path}' ''')
+"""
+READ_PARQUET = """
+import time, survform as sf, {library}
+start = time.perf_counter()
+fit = sf.kaplan_meier("Surv(time, event) ~ arm + strata(stage)", {library}.{reader}('{path}')).fit()
+answer = fit.nobs, fit.table["se"].sum(), fit.logrank().statistic
+peak = next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1]
+print(time.perf_counter() - start, int(peak) / 1e6, *answer)
+"""
+
+
+def resources():
+    base, own = np.min([fresh(IMPORT) for _ in range(7)], axis=0)
+    rows = [
+        [
+            "`import survform`, after statsmodels' base model",
+            f"{own:.3f} s, adds {own / base:.0%}",
+            "15%",
+        ]
+    ]
+    seconds, peak = fresh(COX_MEMORY)
+    rows.append(
+        [
+            "Cox, 10,000,000 rows by 10",
+            f"{seconds:.0f} s, peak {peak:.2f} times the design matrix",
+            3,
+        ]
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        path, answers = f"{folder}/cohort.parquet", []
+        fresh(WRITE_PARQUET.format(path=path))
+        for library, reader in (("duckdb", "read_parquet"), ("polars", "scan_parquet")):
+            seconds, peak, *answer = fresh(
+                READ_PARQUET.format(library=library, reader=reader, path=path)
+            )
+            title = f"Kaplan-Meier and log-rank, 100,000,000 rows of Parquet, {library}"
+            rows.append([title, f"{seconds:.1f} s, peak {peak:.2f} GB", "2 GB"])
+            answers.append(answer)
+    np.testing.assert_allclose(*answers, rtol=1e-9)
+    return ["Job", "Measured", "Target"], rows
+
+
+PARTS = {part.__name__: part for part in (speed, against_cox, scaling, resources)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", sf.errors.InferenceWarning)
+    for name in options.parts or PARTS:
+        publish("performance.md", name, *PARTS[name](), options.write)
