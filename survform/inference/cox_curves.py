@@ -1,5 +1,6 @@
 """Curves from a Cox model: for rows, paths and populations, and their quantiles."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from survform import arguments, limits
 from survform._typing import Array
-from survform.errors import ArgumentError, DataError
+from survform.errors import ArgumentError, DataError, InferenceWarning, warn
 from survform.formula import newdata as new
 from survform.formula.newdata import NewRows
 from survform.inference.relative_risk import RelativeRiskResults
@@ -47,7 +48,8 @@ class CoxCurves(RelativeRiskResults):
             then one curve for each subject.
         robust : bool, optional
             Use the sandwich variance for the baseline too. By default, as in R, only the
-            coefficients' part of the variance is robust.
+            coefficients' part of the variance is robust, with a warning where that matters; False
+            asks for the same with no warning.
 
         Returns
         -------
@@ -60,6 +62,7 @@ class CoxCurves(RelativeRiskResults):
         >>> cox.predict_survival({"sex": [1, 2]}, [365])["survival"].round(3).tolist()
         [0.335, 0.526]
         """
+        self._warn_of_clusters(robust)
         if path is None:
             return self._curves(self._new_rows(newdata), times, alpha, conf_type, robust)
         if self._sandwich(robust):
@@ -76,6 +79,15 @@ class CoxCurves(RelativeRiskResults):
         return self._survival_frame(
             labels, asked, survival, survival * root(variance), alpha, conf_type
         )
+
+    def _warn_of_clusters(self, robust: bool | None) -> None:
+        """The episodes of one subject are no trouble, but several subjects in a cluster are."""
+        design = self.model._design
+        if robust is None and design is not None and design.cluster is not None:
+            counted = None if design.response.start is None else design.response.event
+            if np.bincount(design.cluster, counted).max() > 1:
+                message = "As in R, the baseline's part of these errors ignores the clusters."
+                warn(message + " Pass robust=True to allow for them.", InferenceWarning)
 
     def _along(self, rows: NewRows, path: Array, times: Array) -> tuple[Array, Array]:
         """(paths, times): the hazard summed over each path's episodes, and its variance."""
@@ -232,7 +244,11 @@ class CoxCurves(RelativeRiskResults):
         """Draw each new row's predicted curve, or with `by` the adjusted curves."""
         options = {"ax": ax, "ci": ci, "colors": colors}
         if by is None:
-            return self._plot(self.predict_survival, "survival", newdata, labels, **options)
+            frame_of = partial(
+                self.predict_survival,
+                robust=self.cov_type == "robust" and self.model._design is not None,
+            )
+            return self._plot(frame_of, "survival", newdata, labels, **options)
         frame = self.adjusted_survival(newdata, by, self._plot_times(self._new_rows(newdata)))
         named = [f"{by}={level}" for level in frame.iloc[:, 0].unique()]
         return self._draw(frame, "survival", named if labels is None else labels, True, **options)

@@ -125,7 +125,7 @@ def bootstrap(
             return None
         try:
             values = statistic(design.repeated(counts))
-        except DataError:
+        except (DataError, ArgumentError):  # Such as a time past this resample's follow-up.
             return None
         return (
             values

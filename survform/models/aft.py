@@ -39,7 +39,14 @@ _LAWS: dict[str, Law] = {
 
 
 class AFT(RegressionModel):
-    """log T = x'b + scale * error. Make one with :func:`survform.aft`."""
+    """log T = x'b + scale * error. Make one with :func:`survform.aft`.
+
+    Examples
+    --------
+    >>> data = {"t": [1, 2, 3, 4], "g": [1, 2, 2, 1]}
+    >>> sf.AFT.from_formula("Surv(t) ~ g", data).fit().nobs
+    4
+    """
 
     _maxiter = 100
 

@@ -37,7 +37,14 @@ class Concordance(NamedTuple):
 
 
 class CoxPH(RelativeRiskModel):
-    """Cox's model. Make one with :func:`survform.coxph`."""
+    """Cox's model. Make one with :func:`survform.coxph`.
+
+    Examples
+    --------
+    >>> data = {"t": [1, 2, 3, 4], "g": [1, 2, 2, 1]}
+    >>> sf.CoxPH.from_formula("Surv(t) ~ g", data).fit().nobs
+    4
+    """
 
     def __init__(self, design: Design, ties: str = "efron") -> None:
         super().__init__(design)

@@ -34,7 +34,14 @@ def _blocks(mechanism: Any, causes: tuple[Any, ...]) -> tuple[tuple[int, ...], .
 
 
 class CumulativeIncidence(Model):
-    """Competing risks. Make one with :func:`survform.cumulative_incidence`."""
+    """Competing risks. Make one with :func:`survform.cumulative_incidence`.
+
+    Examples
+    --------
+    >>> data = {"t": [1, 2, 3, 4], "g": [1, 2, 2, 1]}
+    >>> sf.CumulativeIncidence.from_formula("Surv(t, g) ~ 1", data).fit().nobs
+    4
+    """
 
     _of_censoring = False
 

@@ -26,7 +26,14 @@ _NEEDS = Needs("fine_gray", ("strata", "cluster", "offset"), matrix=True, entry=
 
 
 class FineGray(RelativeRiskModel):
-    """Fine and Gray's model. Make one with :func:`survform.fine_gray`."""
+    """Fine and Gray's model. Make one with :func:`survform.fine_gray`.
+
+    Examples
+    --------
+    >>> data = {"t": [1, 2, 3, 4], "g": [1, 2, 2, 1]}
+    >>> sf.FineGray.from_formula("Surv(t, g) ~ 1", data).fit().nobs
+    4
+    """
 
     _always_robust = True
 

@@ -23,7 +23,14 @@ _NEEDS = Needs("kaplan_meier", counts=True)
 
 
 class KaplanMeier(Model):
-    """The product-limit estimator. Make one with :func:`survform.kaplan_meier`."""
+    """The product-limit estimator. Make one with :func:`survform.kaplan_meier`.
+
+    Examples
+    --------
+    >>> data = {"t": [1, 2, 3, 4], "g": [1, 2, 2, 1]}
+    >>> sf.KaplanMeier.from_formula("Surv(t) ~ g", data).fit().nobs
+    4
+    """
 
     def __init__(self, design: Design, all_rows: WithUnknownStrata | None = None) -> None:
         super().__init__(replace(design, source=all_rows))

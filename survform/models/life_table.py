@@ -56,7 +56,14 @@ def _edges(design: Design, width: Any, breaks: Any) -> Array:
 
 
 class LifeTable(Model):
-    """The actuarial estimator. Make one with :func:`survform.life_table`."""
+    """The actuarial estimator. Make one with :func:`survform.life_table`.
+
+    Examples
+    --------
+    >>> data = {"t": [1, 2, 3, 4], "g": [1, 2, 2, 1]}
+    >>> sf.LifeTable.from_formula("Surv(t) ~ g", data, width=2).fit().nobs
+    4
+    """
 
     def __init__(self, design: Design, width: Any = None, breaks: Any = None) -> None:
         super().__init__(design)

@@ -29,7 +29,14 @@ _NEEDS = Needs("marginal_cox", ("strata", "cluster", "endpoint"), matrix=True, e
 
 
 class MarginalCox(RelativeRiskModel):
-    """A Cox model for each endpoint. Make one with :func:`survform.marginal_cox`."""
+    """A Cox model for each endpoint. Make one with :func:`survform.marginal_cox`.
+
+    Examples
+    --------
+    >>> data = {"t": [1, 2, 3, 4], "g": [1, 2, 2, 1]}
+    >>> sf.MarginalCox.from_formula("Surv(t) + Surv(2 * t) ~ g", data).fit().nobs
+    4
+    """
 
     _always_robust = True
 

@@ -16,7 +16,14 @@ _NEEDS = Needs("multivariate", ("strata", "cluster", "endpoint"), endpoints=True
 
 
 class MultivariateSurvival(Model):
-    """Several endpoints a subject. Make one with :func:`survform.multivariate`."""
+    """Several endpoints a subject. Make one with :func:`survform.multivariate`.
+
+    Examples
+    --------
+    >>> data = {"t": [1, 2, 3, 4], "g": [1, 2, 2, 1]}
+    >>> sf.MultivariateSurvival.from_formula("Surv(t) + Surv(2 * t) ~ g", data).fit().nobs
+    4
+    """
 
     @classmethod
     @documented

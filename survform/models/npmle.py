@@ -29,7 +29,14 @@ _NEEDS = Needs("npmle", entry=False, intervals=True, counts=True)
 
 
 class NPMLE(Model):
-    """The nonparametric maximum likelihood estimator. Make one with :func:`survform.npmle`."""
+    """The nonparametric maximum likelihood estimator. Make one with :func:`survform.npmle`.
+
+    Examples
+    --------
+    >>> data = {"t": [1, 2, 3, 4], "g": [1, 2, 2, 1]}
+    >>> sf.NPMLE.from_formula("Surv(t) ~ g", data).fit().nobs
+    4
+    """
 
     def __init__(self, design: Design, method: str = "turnbull", closed: str = "right") -> None:
         super().__init__(design)

@@ -75,7 +75,14 @@ def _inputs(made: Builder, selection: Any, censoring: str | None) -> Extra:
 
 
 class TransformationModel(RegressionModel):
-    """A linear transformation model. Make one with :func:`survform.transformation`."""
+    """A linear transformation model. Make one with :func:`survform.transformation`.
+
+    Examples
+    --------
+    >>> data = {"t": [1, 2, 3, 4], "g": [1, 2, 2, 1]}
+    >>> sf.TransformationModel.from_formula("Surv(t) ~ g", data).fit().nobs
+    4
+    """
 
     _maxiter = 200
     method = "mle"
@@ -215,7 +222,7 @@ class TransformationModel(RegressionModel):
             is biased when follow-up ends early unless it is truncated.
         truncate : float or True, optional
             For ``"cheng"``: count only failures up to this time (Fine, Ying and Wei). True takes
-            the last time with more than 5%, and more than 10, at risk.
+            the last time that more than 5%, and more than 10, are followed past.
         n_resamples, rng, n_jobs : optional
         """
         arguments.one_of("method", method, ("mle", "cheng"))

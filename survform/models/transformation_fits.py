@@ -257,7 +257,7 @@ class Cheng(Estimator):
         self.horizon, slot = None, None
         if truncate is True:
             enough = np.minimum(np.maximum(10, 0.05 * heads[:, :1]), heads[:, :1] / 2)
-            slot = max(int((heads > enough).all(axis=0).sum()) - 1, 0)
+            slot = max(int((heads[:, 1:] > enough).all(axis=0).sum()) - 1, 0)
         elif truncate:
             slot = int(np.searchsorted(index.time, truncate * (1 + design.tolerance), "right")) - 1
             if slot < 0 or slot + 1 == len(index) or not heads[:, slot + 1].all():

@@ -29,6 +29,11 @@ class StudyResults(Result):
         Every replication's `estimate`, `se`, `lower`, `upper` and `pvalue`.
     n_failed : int
         The replications whose data could not be analysed.
+
+    Examples
+    --------
+    >>> sf.simulate.study(lambda rng: rng.normal(size=9), lambda x: x.mean(), 20, truth=0).n_failed
+    0
     """
 
     def __init__(
@@ -132,7 +137,8 @@ def study(
     analyze : callable
         Takes the data and returns a fitted regression, `Estimates`, a test, a frame with limits
         (as from ``predict``), a number, or a dict of any of these. A replication that raises
-        `DataError` counts as failed, and a fit that did not converge as missing.
+        `DataError` or `ArgumentError` (a time past its follow-up, say) counts as failed, and a fit
+        that did not converge as missing.
     n_replications : int
     truth : float or dict, optional
         The true value of every estimate, or of each by its name in the table.
@@ -162,7 +168,7 @@ def study(
         data = generate(random)
         try:
             return _records(analyze(data), "", alpha)
-        except DataError as error:
+        except (DataError, ArgumentError) as error:
             return str(error)
 
     runs = replicate(task, count, rng, n_jobs, "replications")
