@@ -170,9 +170,9 @@ print(time.perf_counter() - start, tracemalloc.get_traced_memory()[1] / (8e7 * 1
 """
 WRITE_PARQUET = """
 import duckdb
-duckdb.sql('''copy (select (1 + hash(i) % 3650)::int as time, (hash(i, 1) % 3 > 0)::tinyint as event,
-    (hash(i, 2) % 2)::tinyint as arm, (hash(i, 3) % 4)::tinyint as stage from range(100000000) t(i))
-    to '{path}' ''')
+duckdb.sql('''copy (select (1 + hash(i) % 3650)::int as time,
+    (hash(i, 1) % 3 > 0)::tinyint as event, (hash(i, 2) % 2)::tinyint as arm,
+    (hash(i, 3) % 4)::tinyint as stage from range(100000000) t(i)) to '{path}' ''')
 """
 READ_PARQUET = """
 import time, survform as sf, {library}
