@@ -1,0 +1,144 @@
+"""One table of the models, one data set that fits them all, and one way to compare two fits."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import survform as sf
+
+RIGHT = "Surv({t}, {e})"
+CAUSES = "Surv({t}, {cause})"
+INTERVAL = "Surv({left}, {right}, type='interval')"
+CAUSE_INTERVAL = "Surv({left}, {right}, {cause}, type='interval')"
+TWO = "Surv({t}, {e}) + Surv({t2}, {e2})"
+TIMES = ["t", "t2", "left", "right"]
+OUTCOMES = [*TIMES, "e", "e2", "cause"]
+TIME_COLUMNS = ["time", "start", "stop", "left", "right"]
+GRID = np.array([2.0, 4.0, 6.0])
+NEW = pd.DataFrame({"x": [0.3, -1.0, 0.0], "g": ["b", "a", "c"], "s": ["u", "v", "u"]})
+
+
+@dataclass(frozen=True)
+class Model:
+    name: str
+    function: str
+    outcome: str
+    regression: bool = False
+    entry: bool = False
+    options: dict = field(default_factory=dict)
+    fit_options: dict = field(default_factory=dict)
+
+    @property
+    def rhs(self):
+        return "x + g" if self.regression else "g"
+
+    @property
+    def intervals(self):
+        return "interval" in self.outcome
+
+    @property
+    def time(self):
+        """The first time column of the outcome."""
+        return "left" if self.intervals else "t"
+
+    @property
+    def strata(self):
+        return "" if self.name == "cheng" else " + strata(s)"
+
+    def formula(self, rhs=None, **names):
+        return f"{self.outcome.format(**{c: c for c in OUTCOMES} | names)} ~ {rhs or self.rhs}"
+
+    def build(self, data, rhs=None, names=None, **options):
+        formula = self.formula(rhs, **(names or {}))
+        return getattr(sf, self.function)(formula, data, **self.options | options)
+
+    def fit(self, data, rhs=None, names=None, **options):
+        return self.build(data, rhs, names, **options).fit(**self.fit_options)
+
+
+MODELS = [
+    Model("kaplan_meier", "kaplan_meier", RIGHT, entry=True),
+    Model("life_table", "life_table", RIGHT, options={"width": 2}),
+    Model("incidence", "cumulative_incidence", CAUSES, entry=True),
+    Model("incidence_intervals", "cumulative_incidence", CAUSE_INTERVAL),
+    Model("npmle", "npmle", INTERVAL),
+    Model("multivariate", "multivariate", TWO, entry=True),
+    Model("coxph", "coxph", RIGHT, True, True),
+    Model("marginal_cox", "marginal_cox", TWO, True, True),
+    Model("fine_gray", "fine_gray", CAUSES, True),
+    Model("aft", "aft", RIGHT, True, True),
+    Model("aft_intervals", "aft", INTERVAL, True, options={"dist": "lognormal"}),
+    Model("mle", "transformation", RIGHT, True, True, {"dist": "po"}),
+    Model("cheng", "transformation", RIGHT, True, fit_options={"method": "cheng"}),
+    Model("mle_intervals", "transformation", INTERVAL, True),
+]
+BY_NAME = {model.name: model for model in MODELS}
+
+
+def each(condition=lambda model: True):
+    chosen = [model for model in MODELS if condition(model)]
+    return pytest.mark.parametrize("model", chosen, ids=lambda model: model.name)
+
+
+every = each()
+regressions = each(lambda model: model.regression)
+curves = each(lambda model: not model.regression)
+
+
+def with_outcomes(frame):
+    """Add the other forms of the outcome to `t` and `cause`: visits are two days apart."""
+    frame = frame.assign(e=(frame["cause"] > 0).astype(int))
+    right = np.ceil(frame["t"] / 2) * 2
+    return frame.assign(
+        left=np.where(frame["e"], np.maximum(right - 2, 0), right),
+        right=np.where(frame["e"], right, np.inf),
+    )
+
+
+def sample(seed=0, n=90):
+    """Tied times, with censoring, competing causes and every group followed to the end."""
+    rng = np.random.default_rng(seed)
+    x, row = rng.normal(size=n).round(2), np.arange(n)
+    t, t2 = np.ceil(2 * rng.exponential(5 * np.exp(-0.4 * x), (2, n)).clip(0.1, 12)) / 2
+    cause = rng.choice(3, n, p=[0.15, 0.55, 0.3])
+    t[:6], t2[:6], cause[:6] = 13, 13, 1
+    columns = {"t": t, "cause": cause, "t2": t2, "e2": rng.binomial(1, 0.8, n), "x": x}
+    labels = {"g": np.array(list("abc"))[row % 3], "s": np.array(list("uv"))[row % 2]}
+    return with_outcomes(pd.DataFrame(columns | labels | {"id": row}))
+
+
+def predicted(fit, new=NEW, times=GRID):
+    if hasattr(fit, "predict_survival"):
+        return fit.predict_survival(new, times)
+    return fit.predict(times)
+
+
+def numbers(fit, new=NEW, unit=1.0, **test_options):
+    """Estimates, errors, tests and predictions, none of which depends on the unit of time."""
+    frame = predicted(fit, new, GRID * unit)
+    quantities = ["survival", "incidence", "se", "lower", "upper"]
+    found = {"predictions": frame[[c for c in quantities if c in frame]].to_numpy(float)}
+    if hasattr(fit, "params"):
+        effects = ~fit.params.index.str.contains("Intercept")
+        found["params"] = fit.params[effects].to_numpy()
+        found["cov"] = fit.cov_params().loc[effects, effects].to_numpy()
+    else:
+        found["quantile"] = fit.quantile(0.25)["time"].to_numpy() / unit
+        area = (fit.rmtl if hasattr(fit, "rmtl") else fit.rmst)(6 * unit)
+        found["area"] = np.array([area.params, area.bse]) / unit
+    for name in ("logrank", "score_test", "lr_test", "ph_test"):
+        if hasattr(fit, name) and not (name == "lr_test" and fit.cov_type == "robust"):
+            found[name] = getattr(fit, name)(**test_options.get(name, {})).statistic
+    if hasattr(fit, "gray_test") and "start" not in fit.model.formula:
+        found["gray_test"] = fit.gray_test(1).statistic
+    return found
+
+
+def assert_same(actual, expected):
+    """Compare two fits, or what `numbers` made of them."""
+    actual, expected = (v if isinstance(v, dict) else numbers(v) for v in (actual, expected))
+    assert actual.keys() == expected.keys()
+    for name in expected:
+        np.testing.assert_allclose(actual[name], expected[name], rtol=1e-6, atol=1e-8, err_msg=name)

@@ -1,0 +1,225 @@
+"""What every result does: summaries, files, plots, and the tools around statsmodels."""
+
+import io
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from every_model import (
+    BY_NAME,
+    MODELS,
+    NEW,
+    assert_same,
+    curves,
+    each,
+    every,
+    numbers,
+    predicted,
+    regressions,
+    sample,
+)
+from matplotlib.colors import to_hex
+from matplotlib.text import Text
+from numpy.testing import assert_allclose
+from statsmodels.imputation import mice
+from statsmodels.iolib.summary2 import summary_col
+
+import survform as sf
+from survform.errors import DataError
+
+DATA = sample()
+LABELS = {"g": {"a": "<b>x</b>", "b": "_5% & #1", "c": r"$\bad{$"}}
+
+
+def family(fit):
+    """A fit, and the results that its methods return."""
+    yield fit
+    if hasattr(fit, "at"):
+        yield fit.at([2, 4])
+        yield fit.at(4).difference() if hasattr(fit, "rmst") and "cause" not in fit.table else fit
+    for name in ("logrank", "score_test", "ph_test", "common_effect"):
+        if hasattr(fit, name):
+            yield getattr(fit, name)()
+
+
+def plots(fit, new):
+    for name in dir(fit):
+        if name.startswith("plot"):
+            arguments = {"plot_survival": [new], "plot_incidence": [new], "plot_schoenfeld": [None]}
+            if name == "plot_schoenfeld":
+                arguments[name] = [fit.params.index[-1]]
+            if name == "plot_stacked":
+                arguments[name] = [new["g"][0]]
+            yield name, getattr(fit, name)(*arguments.get(name, []))
+
+
+@every
+def test_summaries_keep_labels_as_text(model):
+    fit = model.fit(DATA.replace(LABELS))
+    assert model.formula() in repr(fit).replace('"', "'").replace("\\", "")
+    assert r"$\bad{$" in fit.summary().as_text()
+    assert "_5% &amp; #1" in fit._repr_html_()
+    assert r"\_5\% \& \#1" in fit.summary().as_latex()
+    for result in family(fit):
+        summary = result.summary()
+        assert type(result).__name__ in repr(result) and " at 0x" not in repr(result)
+        assert result.nobs == len(DATA)
+        for html in (summary.as_html(), result._repr_html_()):
+            assert "<table" in html and "<b>x" not in html
+        latex = summary.as_latex()
+        assert "tabular" in latex
+        assert not any(raw in latex for raw in ("5%", r"\bad", " #1", "<b>"))
+
+
+@every
+def test_every_plot_draws_labels_as_text(model):
+    fit, new = model.fit(DATA.replace(LABELS)), NEW.replace(LABELS)
+    shown = []
+    for _, ax in plots(fit, new.set_axis(new["g"].tolist()).rename(index={"_5% & #1": 0})):
+        ax.figure.canvas.draw()
+        assert ax.has_data()
+        shown += [text.get_text() for text in ax.figure.findobj(Text)]
+    assert any("_5% & #1" in text for text in shown)
+    assert any("<b>x</b>" in text for text in shown)
+
+
+@each(lambda model: model.name in ("kaplan_meier", "life_table", "incidence", "npmle"))
+def test_legend_colours_and_at_risk_rows_follow_the_declared_order(model):
+    order, colors = ["c", "a", "b"], ["#ff0000", "#00ff00", "#0000ff"]
+    data = DATA.assign(g=pd.Categorical(DATA["g"], order))[:80]
+    fit, options = model.fit(data), {"cause": 1} if model.name == "incidence" else {}
+    if model.name != "npmle":
+        options |= {"risk_table": True, "xticks": [0, 4, 8]}
+    ax = fit.plot(colors=colors, **options)
+    legend = ax.get_legend()
+    assert [text.get_text().split(",")[0] for text in legend.get_texts()] == ["g=c", "g=a", "g=b"]
+    assert [to_hex(line.get_color()) for line in legend.legend_handles] == colors
+    quantity = "incidence" if model.name == "incidence" else "survival"
+    for level, color in zip(order, colors, strict=True):
+        line = next(line for line in ax.lines if to_hex(line.get_color()) == color)
+        at = fit.predict([4]).query("g == @level")[quantity].iloc[0]
+        assert_allclose(line.get_ydata()[line.get_xdata() <= 4][-1], at)
+    if model.name != "npmle":
+        rows = [text for text in ax.texts if text.get_text().startswith("g=")]
+        assert [to_hex(text.get_color()) for text in rows] == colors
+        counts = [int(text.get_text()) for text in ax.texts if text.get_text().isdigit()]
+        assert counts == [(data["t"][data["g"] == g] >= t).sum() for g in order for t in (0, 4, 8)]
+
+
+@every
+def test_save_and_load(model, tmp_path):
+    for result in family(model.fit(DATA)):
+        result.save(tmp_path / "fit.pickle")
+        for load in (sf.load, type(result).load):
+            assert str(load(tmp_path / "fit.pickle").summary()) == str(result.summary())
+
+
+CHILD = """
+import pickle, sys
+from every_model import numbers
+import survform as sf
+fits = [(sf.load(sys.argv[1] + f"/{i}"), fit) for i, fit in enumerate(pickle.load(sys.stdin.buffer))]
+pickle.dump([[numbers(fit) for fit in pair] for pair in fits], sys.stdout.buffer)
+"""
+
+
+def test_another_process_with_a_callers_function(tmp_path):
+    power = 3
+
+    def bent(values):
+        return np.tanh(values) ** power
+
+    fits = [
+        model.fit(DATA, rhs, engine=engine, eval_env={"bent": bent})
+        for model in MODELS
+        for rhs in ["bent(x) + center(x) + C(g, Sum)" if model.regression else "I(bent(x) > 0)"]
+        for engine in ("formulaic", "patsy")
+    ]
+    for i, fit in enumerate(fits):
+        fit.save(tmp_path / str(i))
+    paths = [str(Path(__file__).parent), str(Path(sf.__file__).parents[1])]
+    command = [sys.executable, "-c", f"import sys; sys.path[:0] = {paths}{CHILD}", str(tmp_path)]
+    done = subprocess.run(command, input=pickle.dumps(fits), capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+    for fit, copies in zip(fits, pickle.loads(done.stdout), strict=True):
+        for copy in copies:
+            assert_same(copy, fit)
+
+
+@every
+@pytest.mark.parametrize("engine", ["formulaic", "patsy"])
+def test_remove_data_leaves_no_subject(model, engine):
+    n, rng = 97, np.random.default_rng(1)
+    data = sample(n=n).rename(index="secret-row-{}".format)
+    data = data.assign(x=rng.normal(size=n), name="secret-id-" + data["id"].astype(str))
+    rhs = f"{model.rhs}{model.strata} + cluster(name)"
+    fit = model.fit(data, rhs, engine=engine)
+    summary, expected = str(fit.summary()), predicted(fit)
+    numbers(fit)
+    file = io.BytesIO()
+    fit.save(file, remove_data=True)
+    assert numbers(fit)
+    fit.remove_data()
+    for contents in (file.getvalue(), pickle.dumps(fit)):
+        assert b"secret" not in contents
+        assert not any(value.tobytes() in contents for value in data["x"].to_numpy())
+        loaded = sf.load(io.BytesIO(contents))
+        arrays = []
+        pickle.dumps(loaded, protocol=5, buffer_callback=arrays.append)
+        assert not any({n, 2 * n} & set(memoryview(array).shape) for array in arrays)
+        assert str(loaded.summary()) == summary
+        pd.testing.assert_frame_equal(predicted(loaded), expected)
+        with pytest.raises(DataError, match="remove_data"):
+            loaded.bootstrap(lambda again: again.nobs, 5)
+
+
+@curves
+def test_estimates_and_tests_hold_no_subject(model):
+    data = DATA.rename(index="secret-row-{}".format)
+    for result in family(model.fit(data)):
+        file = io.BytesIO()
+        result.save(file, remove_data=True)
+        assert b"secret" not in file.getvalue()
+
+
+@regressions
+def test_summary_col(model):
+    fits = [model.fit(DATA, "x"), model.fit(DATA), BY_NAME["coxph"].fit(DATA)]
+    table = summary_col(fits, stars=True)
+    for text in (table.as_text(), table.as_html(), table.as_latex()):
+        assert f"{fits[1].params.iloc[-1]:.4f}" in text and f"({fits[1].bse.iloc[-1]:.4f})" in text
+    assert table.tables[0].loc["Events"].tolist() == [str(fit.n_events) for fit in fits]
+
+
+@regressions
+def test_maketables(model):
+    maketables = pytest.importorskip("maketables")
+    fit = model.fit(DATA)
+    name = next(name for name in fit.params.index if name.endswith("x"))
+    latex = maketables.ETable([fit, fit]).make(type="tex")
+    assert f"{fit.params[name]:.3f}" in latex and "Events" in latex
+    latex = maketables.ETable([fit], coef_fmt="ratio:.3f").make(type="tex")
+    assert f"{np.exp(fit.params[name]):.3f}" in latex
+
+
+@regressions
+def test_mice(model):
+    data = DATA[["t", "e", "cause", "t2", "e2", "left", "x"]].assign(right=DATA["left"] + 2)
+    complete = model.fit(data, "x")
+    imputed = mice.MICEData(data.assign(x=data["x"].drop([10, 20])), rng=np.random.default_rng(0))
+    pooled = mice.MICE(
+        model.formula("x"),
+        type(complete.model),
+        imputed,
+        n_skip=0,
+        init_kwds=model.options,
+        fit_kwds=model.fit_options,
+    )
+    result = pooled.fit(n_burnin=1, n_imputations=3)
+    assert_allclose(result.params, np.mean([r.params for r in pooled.results_list], axis=0))
+    assert (np.abs(result.params - complete.params) < complete.bse).all()
+    assert complete.params.index[0] in str(result.summary())
