@@ -1,5 +1,6 @@
 """One table of the models, one data set that fits them all, and one way to compare two fits."""
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -131,7 +132,7 @@ def numbers(fit, new=NEW, unit=1.0, **test_options):
     for name in ("logrank", "score_test", "lr_test", "ph_test"):
         if hasattr(fit, name) and not (name == "lr_test" and fit.cov_type == "robust"):
             found[name] = getattr(fit, name)(**test_options.get(name, {})).statistic
-    if hasattr(fit, "gray_test") and "start" not in fit.model.formula:
+    if hasattr(fit, "gray_test") and not re.search("start|cluster", fit.model.formula):
         found["gray_test"] = fit.gray_test(1).statistic
     return found
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 import survform as sf
@@ -99,14 +99,28 @@ def test_survreg(dist, case):
             assert_allclose(got[column], np.exp(expected["log_quantile"] + sign * half), rtol=1e-6)
 
 
-@pytest.mark.parametrize("kind", ["deviance", "dfbeta"])
 @pytest.mark.parametrize(
-    ("dist", "case"),
-    [(dist, case) for dist in LAWS for case in R[dist] if "dfbeta" in R[dist][case]],
+    ("dist", "case", "kind"),
+    [(d, c, k) for d in LAWS for c in R[d] for k in ("deviance", "dfbeta") if k in R[d][c]],
 )
 def test_residuals_of_survreg(dist, case, kind):
     got = sf.aft(CASES[case][0], lung(), dist=dist).fit().residuals(kind)
     assert_allclose(got[:24], R[dist][case][kind], rtol=1e-6, atol=1e-10)
+
+
+@pytest.mark.parametrize("dist", LAWS)
+def test_deviance_of_an_interval_is_from_its_greatest_likelihood(dist):
+    data, law = sample().assign(entry=0.0), LAWS[dist]
+    fit = sf.aft("Surv(left, right, type='interval') ~ x", data, dist=dist).fit()
+    for i in range(3, 20, 4):
+
+        def loss(shift, i=i):
+            params = fit.params.to_numpy() + shift * np.eye(len(fit.params))[0]
+            return -loglikelihoods(params, data[i : i + 1], law).item()
+
+        best = optimize.minimize_scalar(loss, (-1, 1))
+        expected = np.sign(best.x) * np.sqrt(2 * (loss(0) - best.fun))
+        assert_allclose(fit.residuals("deviance")[i], expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("dist", LAWS)

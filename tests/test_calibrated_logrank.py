@@ -156,7 +156,8 @@ def test_units_of_the_auxiliary_variables_do_not_matter(method):
 
 def test_small_groups_keep_half_at_risk():
     data = sample(16, groups=2)
-    test = curves(data).calibrated_logrank(data[KNOWN])
+    with pytest.warns(sf.errors.InferenceWarning, match="few subjects"):
+        test = curves(data).calibrated_logrank(data[KNOWN])
     assert test.tau == last_time_with(data, 4)
     check(test, *literal(data, data[KNOWN], True, test.tau))
 

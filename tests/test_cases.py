@@ -165,8 +165,9 @@ def test_no_events(model):
         assert (survival(model.fit(data).predict([1])) == 1).all()
 
 
-@regressions
+@each(lambda model: model.regression and model.name != "cheng")
 def test_separation_names_the_term(model):
+    # A level with no event leaves Cheng's equation a finite root, as its pairs are reweighted.
     data = sample()
     data = with_outcomes(data.assign(cause=data["cause"].where(data["g"] != "c", 0)))
     data.loc[data["g"] == "c", ["t", "left"]] = 8

@@ -44,7 +44,7 @@ def test_curves_and_quantiles_match_r(name, ties):
     case, cox = R["cases"][name], fitted(name, ties)
     new = load(case["data"]).loc[[4, 70, 101]]
     curves, quantiles = (
-        cox.predict_survival(new, case["times"]),
+        cox.predict_survival(new, case["times"], robust=False),
         cox.predict_quantile(new, [0.2, 0.5]),
     )
     for column, expected in case[ties]["survival"].items():
@@ -89,7 +89,8 @@ def test_covariate_paths_match_r(ties, name):
     cox = sf.coxph(r["formula"], load("heart"), ties=ties).fit()
     curve = cox.predict_survival(pd.DataFrame(R["path"]), [30, 40, 100, 300, 900], path="id")
     close(curve["survival"], r["survival"])
-    close(curve["se"], r["se"])
+    still = pd.DataFrame(R["path"]).assign(age=-5, transplant=1, surgery=0)
+    close(cox.predict_survival(still, curve["time"], path="id")["se"], r["se"])
 
 
 TIMES = [3, 6, 9]
@@ -180,6 +181,50 @@ def test_adjusted_survival_by_the_delta_method(ties, by, weights):
     found = cox.adjusted_survival(data, by, TIMES, weights=weights)
     close(found["survival"], average(beta, counts))
     close(found["se"], np.sqrt(np.diag(cov)))
+
+
+@both_ties
+def test_a_changing_path_by_the_delta_method(ties):
+    data = sample()
+    terms, x = risk_sets(data, ties), data[["x", "g"]].to_numpy()
+    path = pd.DataFrame({"start": [0, 2, 5], "stop": [2, 5, 9], "x": [1, -1, 0.5], "g": [0, 1, 1]})
+    path = path.assign(s=[0, 0, 1], id=1)
+    cox = sf.coxph("Surv(start, stop, e) ~ x + g + strata(s)", data, ties=ties).fit()
+
+    def curve(beta, counts):
+        stratum, time, increments = *terms[:2], counts / (terms[3] @ np.exp(x @ beta))
+        steps = sum(
+            np.exp(beta @ [row.x, row.g])
+            * increments
+            * ((stratum == row.s) & (row.start < time) & (time <= row.stop))
+            for row in path.itertuples()
+        )
+        return np.exp(-steps @ (time[:, None] <= TIMES))
+
+    beta, counts = cox.params.to_numpy(), np.ones(len(terms[0]))
+    by_beta = jacobian(lambda b: curve(b, counts), beta)
+    by_count = jacobian(lambda c: curve(beta, c), counts)
+    cov = by_beta @ cox.cov_params().to_numpy() @ by_beta.T + by_count @ by_count.T
+    found = cox.predict_survival(path, TIMES, path="id")
+    close(found["survival"], curve(beta, counts))
+    close(found["se"], np.sqrt(np.diag(cov)))
+
+
+def test_quantiles_are_the_first_crossings_of_the_whole_curves():
+    data = sf.simulate.missing_outcomes(3000, 1.0, missing=0, rng=0)
+    cox, shares = sf.coxph("Surv(time, event) ~ z", data).fit(), [0.001, 0.1, 0.5, 0.99]
+    new = {"z": [-4, -1, 0, 2, 5]}
+    expected = [
+        [curve["time"][curve[name] <= 1 - q].min() for name in ("survival", "lower", "upper")]
+        for _, curve in cox.predict_survival(new).groupby("row")
+        for q in shares
+    ]
+    assert_array_equal(cox.predict_quantile(new, shares)[["time", "lower", "upper"]], expected)
+
+
+def test_clustered_curves_warn_of_the_baseline():
+    with pytest.warns(sf.errors.InferenceWarning, match="robust=True"):
+        fitted("diabetic_clusters", "efron").predict_survival({"trt": [0], "risk": [9]}, 10)
 
 
 @pytest.mark.parametrize(

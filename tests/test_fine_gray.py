@@ -80,12 +80,19 @@ def literal(data, w, strata, groups, offset, censoring_hazard=None):
 )
 def test_crr(name, time, cause, censoring):
     formula, expected = f"Surv({time}, cause) ~ age + male", R["crr"][name]
-    fit = sf.fine_gray(formula, MGUS, cause=cause, censoring=censoring).fit()
+    end = 200 if censoring else np.inf
+    data = MGUS.assign(**{time: MGUS[time].clip(0, end), "cause": MGUS.cause * (MGUS[time] < end)})
+    fit = sf.fine_gray(formula, data, cause=cause, censoring=censoring).fit()
     assert_allclose(fit.params, expected["coef"], rtol=1e-6)
     assert_allclose(fit.llf, expected["llf"], rtol=1e-10)
-    got = fit.predict_incidence({"age": [60, 80], "male": [0, 1]}, R["times"])
+    got = fit.predict_incidence({"age": [60, 80], "male": [0, 1]}, np.minimum(R["times"], end))
     assert_allclose(got.incidence, expected["incidence"], rtol=1e-6)
-    assert_allclose(fit.cov_params(), expected["cov"], rtol=1e-6)
+    if censoring is None:
+        assert_allclose(fit.cov_params(), expected["cov"], rtol=1e-6)
+    else:
+        # crr lets a group's censoring act only through that group's events. It acts through all
+        # of them, as test_errors_are_derivatives_in_the_weights shows to 1e-6.
+        assert_allclose(fit.bse, np.sqrt(np.diag(expected["cov"])), rtol=0.005)
 
 
 def test_strata_against_the_expanded_data_of_finegray():

@@ -133,6 +133,29 @@ def test_dotted_names_with_keywords():
     data = DATA.rename(columns={"t": "time.in.study", "s": "risk.class"})
     fit = sf.coxph("Surv(time.in.study, e) ~ x + strata(risk.class)", data).fit()
     assert_allclose(fit.params, sf.coxph("Surv(t, e) ~ x + strata(s)", DATA).fit().params)
+    data = DATA.rename(columns={"t": "t.1", "s": "class", "x": "yield"})
+    other = sf.coxph("Surv(t.1, e) ~ I(yield) + strata(class)", data, subset="t.1 > 0").fit()
+    assert_allclose(other.params, fit.params)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x > 0 or id < 50",
+        "not x > 0 and e == 1",
+        "-1 < x < 1",
+        "g in ['a', 'b'] and s not in ['u']",
+    ],
+)
+def test_conditions_read_as_in_pandas(text):
+    assert sf.kaplan_meier("Surv(t, e) ~ 1", DATA, subset=text).nobs == len(DATA.query(text))
+    assert sf.kaplan_meier(f"Surv(t, {text}) ~ 1", DATA).fit().n_events == len(DATA.query(text))
+
+
+def test_a_subset_holds_where_one_alternative_does():
+    data = {"t": [1, 2, 3, 4], "a": [1, None, 0, None], "b": [None, 1, None, None]}
+    for text, times in ("(a == 1) | (b == 1)", [1, 2]), ("a != 1", [3]), ("not a or b", [2, 3]):
+        assert sf.kaplan_meier("Surv(t) ~ 1", data, subset=text).fit().table.time.tolist() == times
 
 
 @regressions
@@ -240,72 +263,11 @@ def test_every_kind_of_frame(model):
         assert_same(numbers(fit, pl.from_pandas(NEW)), expected)
 
 
-WORDS = [
-    "Surv(",
-    "strata(",
-    "cluster(",
-    "offset(",
-    "endpoint(",
-    "C(",
-    "I(",
-    "bs(",
-    "np.log(",
-    "factor(",
-    "center(",
-    "poly(",
-    "(",
-    ")",
-    ")",
-    ")",
-    "t",
-    "e",
-    "x",
-    "g",
-    "s",
-    "id",
-    "cause",
-    "left",
-    "right",
-    "nothing",
-    "ph.ecog",
-    "~",
-    "+",
-    "+",
-    "-",
-    "*",
-    ":",
-    "/",
-    "**",
-    "^",
-    "|",
-    ",",
-    ",",
-    ".",
-    "=",
-    "==",
-    ">",
-    "0",
-    "1",
-    "2",
-    "1.5",
-    "`",
-    "'",
-    '"',
-    "[",
-    "]",
-    "{",
-    "}",
-    "%",
-    "%in%",
-    "\\",
-    "é",
-    "type=",
-    "'interval'",
-    "censored=",
-    "df=3",
-    "None",
-    "True",
-]
+WORDS = r"""
+    Surv( strata( cluster( offset( endpoint( C( I( bs( np.log( factor( center( poly( ( ) ) )
+    t e x g s id cause left right nothing ph.ecog risk.class ~ + + - * : / ** ^ | , , . = == >
+    0 1 2 1.5 ` ' " [ ] { } % %in% \ é type= 'interval' censored= df=3 None True and not in
+""".split()  # noqa: SIM905
 VALID = [
     "Surv( t , e ) ~ x * g + strata( s ) + cluster( id )",
     "Surv( t / 2 , t , cause == 1 ) ~ C( g ) + bs( x , df=3 ) + offset( x )",
@@ -361,7 +323,7 @@ def test_size_limits_of_formulas(model):
 @engines
 @pytest.mark.parametrize("rhs", ["C(a):C(b):C(c)", "C(a) * C(b) * x"])
 def test_size_limit_of_the_matrix(engine, rhs):
-    data = sample(n=900).assign(**{name: np.arange(900) for name in "abc"})
+    data = sample(n=1800).assign(**{name: np.arange(1800) // 2 for name in "abc"})
     with pytest.raises(LimitError):
         sf.coxph(f"Surv(t, e) ~ {rhs}", data, engine=engine)
 

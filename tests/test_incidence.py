@@ -134,8 +134,9 @@ def test_average_ties_are_the_mean_over_every_order(blocks, tail):
     alone = table.cause.isin([block[0] for block in blocks if len(block) == 1])
     assert_allclose(table.tie_min[alone], np.min(curves, axis=0)[alone], atol=1e-12)
     assert_allclose(table.tie_max[alone], np.max(curves, axis=0)[alone], atol=1e-12)
-    assert_allclose(table.tie_min[~alone], np.min(curves, axis=0)[~alone], atol=1e-12)
-    assert_allclose(table.tie_max[~alone], np.max(curves, axis=0)[~alone], atol=1e-12)
+    # For a cause that shares its block, they are bounds on the range.
+    assert (table.tie_min <= np.min(curves, axis=0) + 1e-12).all()
+    assert (table.tie_max >= np.max(curves, axis=0) - 1e-12).all()
 
 
 @pytest.mark.parametrize("name", ["mgus2", "marubini"])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, stats
+from scipy import integrate, linalg, stats
 
 import survform as sf
 
@@ -149,6 +149,16 @@ def test_median_followup_matches_r():
         close(fitted("mgus2_ties").median_followup()[column], expected)
 
 
+def chance_to_stay_inside(c, a, b, steps):
+    """For the standardised bridge on [a, b], by finite differences of its backward equation."""
+    x, h = np.linspace(-c, c, steps + 1, retstep=True)
+    x = x[1:-1]
+    up, down = np.eye(len(x), k=1), np.eye(len(x), k=-1)
+    generator = (up + down - 2 * np.eye(len(x))) / h**2 - x[:, None] * (up - down) / (2 * h)
+    length = np.log(b * (1 - a) / (a * (1 - b))) / 2
+    return h * stats.norm.pdf(x) @ linalg.expm(length * generator).sum(axis=1)
+
+
 @pytest.mark.parametrize("method", ["hall-wellner", "equal-precision"])
 def test_critical_values_of_bands_match_the_tables(method):
     # Without censoring, the tables' scale is the share that has had the event.
@@ -157,7 +167,14 @@ def test_critical_values_of_bands_match_the_tables(method):
         km.bands(method, start=round(100 * a), stop=round(100 * b))["critical"].iloc[0]
         for a, b in zip(R["bands"]["a"], R["bands"]["b"], strict=True)
     ]
-    assert_allclose(found, R["bands"][method], rtol=0, atol=1e-4)
+    if method == "hall-wellner":
+        assert_allclose(found, R["bands"][method], rtol=0, atol=1e-4)
+    else:
+        # Nair's table solves Miller and Siegmund's approximation, so it fixes only two decimals.
+        assert_allclose(found, R["bands"][method], rtol=0, atol=1e-2)
+        for stretch in zip(found, R["bands"]["a"], R["bands"]["b"], strict=True):
+            coarse, fine = (chance_to_stay_inside(*stretch, steps) for steps in (100, 200))
+            assert_allclose((4 * fine - coarse) / 3, 0.95, rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("alpha", [0.01, 0.2])

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from every_model import NEW, assert_same, every, numbers, sample
 
+import survform as sf
 from survform.errors import DataError, DataWarning, FormulaError
 
 ACCENTS = {"g": {"a": "bénin", "b": "modéré", "c": "sévère"}}
@@ -65,7 +66,6 @@ def test_a_repeated_header_is_named(model):
 
 @pytest.fixture(scope="module")
 def sheet():
-    pytest.importorskip("openpyxl")
     data, file = DATA.astype(object).assign(e=DATA["e"] == 1), io.BytesIO()
     data.loc[3, ["t", "left", "x"]] = data.loc[3, ["t", "left", "x"]].map(str)
     data.reindex([*range(9), -1, *range(9, 90)]).to_excel(file, index=False)
@@ -121,10 +121,10 @@ def test_sas_bytes_and_doubles(model, encoding):
     assert_same(numbers(fit, NEW.replace(ACCENTS)), model.fit(CLEAN))
 
 
-@pytest.mark.parametrize("flag", ["state == 'Dead'", "state == 1", "e == '1'"])
-def test_a_comparison_that_never_holds_is_not_silent(flag):
-    from survform import kaplan_meier
-
+def test_a_comparison_that_never_holds_is_not_silent():
     data = DATA.assign(state=np.where(DATA["e"], "dead", "alive"))
-    with pytest.warns(DataWarning):
-        kaplan_meier(f"Surv(t, {flag}) ~ g", data)
+    with pytest.warns(DataWarning, match="never 'Dead'"):
+        sf.kaplan_meier("Surv(t, state == 'Dead') ~ g", data)
+    for flag in ("state == 1", "e == '1'"):
+        with pytest.raises(DataError, match="text"):
+            sf.kaplan_meier(f"Surv(t, {flag}) ~ g", data)

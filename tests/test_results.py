@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import maketables
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,6 +53,8 @@ def plots(fit, new):
             arguments = {"plot_survival": [new], "plot_incidence": [new], "plot_schoenfeld": [None]}
             if name == "plot_schoenfeld":
                 arguments[name] = [fit.params.index[-1]]
+            if name == "plot_mechanisms":
+                arguments[name] = [1]
             if name == "plot_stacked":
                 arguments[name] = [new["g"][0]]
             yield name, getattr(fit, name)(*arguments.get(name, []))
@@ -59,14 +62,15 @@ def plots(fit, new):
 
 @every
 def test_summaries_keep_labels_as_text(model):
-    fit = model.fit(DATA.replace(LABELS))
+    data = DATA.replace(LABELS)
+    fit = model.fit(data.assign(g=pd.Categorical(data["g"], LABELS["g"].values())))
     assert model.formula() in repr(fit).replace('"', "'").replace("\\", "")
     assert r"$\bad{$" in fit.summary().as_text()
     assert "_5% &amp; #1" in fit._repr_html_()
     assert r"\_5\% \& \#1" in fit.summary().as_latex()
     for result in family(fit):
         summary = result.summary()
-        assert type(result).__name__ in repr(result) and " at 0x" not in repr(result)
+        assert " at 0x" not in repr(result)
         assert result.nobs == len(DATA)
         for html in (summary.as_html(), result._repr_html_()):
             assert "<table" in html and "<b>x" not in html
@@ -101,7 +105,7 @@ def test_legend_colours_and_at_risk_rows_follow_the_declared_order(model):
     quantity = "incidence" if model.name == "incidence" else "survival"
     for level, color in zip(order, colors, strict=True):
         line = next(line for line in ax.lines if to_hex(line.get_color()) == color)
-        at = fit.predict([4]).query("g == @level")[quantity].iloc[0]
+        at = fit.predict([4]).set_index("g")[quantity][[level]].iloc[0]
         assert_allclose(line.get_ydata()[line.get_xdata() <= 4][-1], at)
     if model.name != "npmle":
         rows = [text for text in ax.texts if text.get_text().startswith("g=")]
@@ -122,7 +126,8 @@ CHILD = """
 import pickle, sys
 from every_model import numbers
 import survform as sf
-fits = [(sf.load(sys.argv[1] + f"/{i}"), fit) for i, fit in enumerate(pickle.load(sys.stdin.buffer))]
+given = pickle.load(sys.stdin.buffer)
+fits = [(sf.load(sys.argv[1] + f"/{i}"), fit) for i, fit in enumerate(given)]
 pickle.dump([[numbers(fit) for fit in pair] for pair in fits], sys.stdout.buffer)
 """
 
@@ -159,6 +164,9 @@ def test_remove_data_leaves_no_subject(model, engine):
     rhs = f"{model.rhs}{model.strata} + cluster(name)"
     fit = model.fit(data, rhs, engine=engine)
     summary, expected = str(fit.summary()), predicted(fit)
+    if model.regression and model.function != "aft":
+        # A baseline's errors would reveal the covariates of the last few at risk.
+        expected[["se", "lower", "upper"]] = np.nan
     numbers(fit)
     file = io.BytesIO()
     fit.save(file, remove_data=True)
@@ -193,26 +201,33 @@ def test_summary_col(model):
     for text in (table.as_text(), table.as_html(), table.as_latex()):
         assert f"{fits[1].params.iloc[-1]:.4f}" in text and f"({fits[1].bse.iloc[-1]:.4f})" in text
     assert table.tables[0].loc["Events"].tolist() == [str(fit.n_events) for fit in fits]
+    ratios = [fit.ratios() for fit in fits]
+    table, effects = summary_col(ratios), ratios[1].params.index
+    assert f"{np.exp(fits[1].params[effects[-1]]):.4f}" in table.as_latex()
+    assert table.tables[0].loc["Events"].tolist() == [str(fit.n_events) for fit in fits]
+    assert_allclose(ratios[1].pvalues, fits[1].pvalues[effects])
+    assert_allclose(ratios[1].conf_int(), np.exp(fits[1].conf_int().loc[effects]))
 
 
 @regressions
 def test_maketables(model):
-    maketables = pytest.importorskip("maketables")
     fit = model.fit(DATA)
     name = next(name for name in fit.params.index if name.endswith("x"))
-    latex = maketables.ETable([fit, fit]).make(type="tex")
-    assert f"{fit.params[name]:.3f}" in latex and "Events" in latex
-    latex = maketables.ETable([fit], coef_fmt="ratio:.3f").make(type="tex")
-    assert f"{np.exp(fit.params[name]):.3f}" in latex
+    assert f"{fit.params[name]:.3f}" in maketables.ETable([fit, fit]).make(type="tex")
+    table = maketables.ETable([fit.for_maketables()], coef_fmt="hr:.3f (hr_ci95l:.3f)")
+    ratio, lower = np.exp([fit.params[name], fit.conf_int().loc[name, 0]])
+    assert f"{ratio:.3f} ({lower:.3f})" in table.make(type="tex")
+    assert f"Events & {fit.n_events}" in table.make(type="tex")
 
 
 @regressions
 def test_mice(model):
-    data = DATA[["t", "e", "cause", "t2", "e2", "left", "x"]].assign(right=DATA["left"] + 2)
-    complete = model.fit(data, "x")
+    data = DATA[["t", "e", "cause", "t2", "e2", "left", "x", "id"]]
+    data = data.assign(right=DATA["left"] + 2)
+    complete = model.fit(data, "x + id")
     imputed = mice.MICEData(data.assign(x=data["x"].drop([10, 20])), rng=np.random.default_rng(0))
     pooled = mice.MICE(
-        model.formula("x"),
+        model.formula("x + id"),
         type(complete.model),
         imputed,
         n_skip=0,

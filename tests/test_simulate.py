@@ -180,7 +180,8 @@ def test_study_counts_failed_replications():
             raise sf.errors.DataError("Too small.")
         return value
 
-    found = sf.simulate.study(lambda rng: rng.random(), analyze, 50, rng=0)
+    with pytest.warns(sf.errors.InferenceWarning, match="Too small"):
+        found = sf.simulate.study(lambda rng: rng.random(), analyze, 50, rng=0)
     good = [value for value in values if value >= 0.3]
     assert 0 < found.n_failed == 50 - len(good)
     assert_allclose(found.table[["n", "mean"]], [[len(good), np.mean(good)]])

@@ -250,8 +250,8 @@ def test_bootstrap_refits_the_selection_model():
 @pytest.mark.parametrize("method", METHODS)
 def test_selection_with_no_missing_outcome(method):
     data = sample(80)
-    with pytest.warns(sf.errors.SurvformWarning, match="outcome"):
-        fit = sf.transformation(FORMULA, data, selection="w").fit(method=method)
+    fit = sf.transformation(FORMULA, data, selection="w").fit(method=method)
+    assert "none needed" in str(fit.summary()) and fit.selection_results is None
     assert_allclose(fit.params, sf.transformation(FORMULA, data).fit(method=method).params)
 
 

@@ -6,12 +6,11 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from survform import arguments, limits
 from survform._typing import Array
-from survform.errors import ArgumentError, DataError, FormulaError
-from survform.formula import matrix, syntax
+from survform.errors import DataError, FormulaError
+from survform.formula import matrix, subsets, syntax
 from survform.formula.columns import warn_of_near_duplicates
 from survform.formula.design import Description, Design, Specials
 from survform.formula.engines import ENGINES, Captured
@@ -116,7 +115,7 @@ class Builder:
         dropped = _any(absent, len(table))
         keeps = extra is not None and extra.keeps_missing_outcomes
         if keeps:
-            _refuse_half_outcomes(table, self.outcomes[0], by_outcome[0], ~dropped)
+            _refuse_half_outcomes(table, self.outcomes[0], ~dropped)
         else:
             unusable = np.logical_and.reduce(lacking)
             dropped |= unusable
@@ -147,9 +146,7 @@ class Builder:
 
     def _subset(self, table: Table, shared: list[Expression]) -> Table:
         subset, source = self.options.subset, table.source
-        flags = None
-        if subset is not None and (isinstance(subset, str) or source.lazy or _is_mask(subset)):
-            flags = table.argument("subset", subset, "text")
+        flags = subsets.condition(table, subset)
         if source.lazy and not source.collected:
             used = (
                 shared + [e for o in self.outcomes for e in o.expressions] + [flags] * bool(flags)
@@ -159,20 +156,7 @@ class Builder:
                 if name not in source:
                     raise source.unknown(name)
             source.collect(names, self.needs.counts and all(e.elementwise for e in used if e))
-        if subset is None:
-            return table
-        if flags is None:
-            return table.select(_labelled_rows(table.index(), subset))
-        known = ~_any(table.missing([flags]), len(table))
-        column = table.select(known).evaluate(flags)
-        if column.kind != "flag":
-            raise ArgumentError(
-                f"subset must be True or False in each row: {flags.label!r} is not."
-            )
-        known[known] = column.values == 1
-        fresh = table.select(known)
-        fresh.forget()
-        return fresh
+        return subsets.chosen(table, subset, flags)
 
     def _positive_weights(self, table: Table) -> Array:
         positive = np.ones(len(table), dtype=bool)
@@ -314,25 +298,10 @@ def _total(flags: Array, sizes: Array | None) -> int:
     return int(np.count_nonzero(flags) if sizes is None else sizes @ flags)
 
 
-def _is_mask(subset: Any) -> bool:
-    return pd.api.types.infer_dtype(np.asarray(subset).ravel(), skipna=True) == "boolean"
-
-
-def _labelled_rows(index: pd.Index, subset: Any) -> Array:
-    labels = pd.Index(np.atleast_1d(subset))
-    if not labels.is_unique or not labels.isin(index).all():
-        raise ArgumentError(
-            "subset must be a boolean mask, an expression, or distinct labels of the data's index."
-        )
-    return index.isin(labels)
-
-
-def _refuse_half_outcomes(
-    table: Table, outcome: Outcome, flags: dict[str, Array], used: Array
-) -> None:
+def _refuse_half_outcomes(table: Table, outcome: Outcome, used: Array) -> None:
     if outcome.event is None or outcome.interval:
         return
-    time, event = (_any(table.missing([e]), len(table)) for e in (outcome.time, outcome.event))
+    time, event = (table.complete([e]) for e in (outcome.time, outcome.event))
     table.refuse(
         (time != event) & used,
         f"Only one of {outcome.time.label!r} and {outcome.event.label!r} is known",

@@ -1,16 +1,22 @@
 """The Python expressions inside a formula, and the columns that they refer to."""
 
 import ast
+import copy
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
+from itertools import starmap
+from keyword import iskeyword
 from typing import Any
 
 from survform import limits
 from survform.errors import FormulaError
 
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`|(?<![\w.])([^\W\d]\w*)""")
+_DOTTED = re.compile(_QUOTED.pattern[:-1] + r"(?:\.\w+)*)")
+_IN_EXPRESSIONS = {"and", "or", "not", "if", "else", "in", "is", "for", "lambda"}
+_IN_EXPRESSIONS |= {"None", "True", "False"}
 _FACTOR_CALLS = ("C", "factor")
 _HANDLE_MISSING = frozenset(
     ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "fmin", "fmax")
@@ -70,6 +76,17 @@ def quote(name: str) -> str:
     return f"Q({name!r})"
 
 
+def with_r_names(text: str) -> str:
+    """Quote the names that R can read and Python cannot, such as ``risk.class`` and ``x.1``."""
+
+    def replace(match: re.Match[str]) -> str:
+        name = match[2] if match[3] in _IN_EXPRESSIONS else match[3] or match[2]
+        awkward = name and any(iskeyword(part) or part[:1].isdigit() for part in name.split("."))
+        return quote(name) if awkward else match[0]
+
+    return _DOTTED.sub(replace, text)
+
+
 @lru_cache(maxsize=512)
 def python_source(text: str) -> str:
     """Turn backticks into calls of Q, so that Python can read the text."""
@@ -81,7 +98,7 @@ def python_source(text: str) -> str:
         folded = match[3] and not match[3].isascii() and _identifier(match[3]) != match[3]
         return quote(match[3]) if folded else match[0]
 
-    return _QUOTED.sub(replace, text)
+    return _QUOTED.sub(replace, with_r_names(text))
 
 
 def _identifier(word: str) -> str | None:
@@ -127,6 +144,42 @@ class _Unquote(ast.NodeTransformer):
         return self.generic_visit(node) if name is None else ast.Name(name)
 
 
+class _ByRow(ast.NodeTransformer):
+    """``and``, ``or``, ``not``, ``in`` and ``a < x < b`` act on each row, as in pandas' query."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        flags = [self._flag(value, ast.NotEq()) for value in node.values]
+        join = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return reduce(lambda a, b: ast.BinOp(a, join, b), flags)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        negated = isinstance(node.op, ast.Not)
+        return self._flag(node.operand, ast.Eq()) if negated else self.generic_visit(node)
+
+    def visit_Compare(self, node: Any) -> ast.AST:
+        self.generic_visit(node)
+        pairs = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
+        return reduce(lambda a, b: ast.BinOp(a, ast.BitAnd(), b), starmap(_comparison, pairs))
+
+    def _flag(self, node: ast.expr, against_zero: ast.cmpop) -> ast.expr:
+        if isinstance(node, ast.Compare | ast.BoolOp) and isinstance(against_zero, ast.NotEq):
+            return self.visit(node)
+        return ast.Compare(self.visit(node), [against_zero], [ast.Constant(0)])
+
+
+def _comparison(left: ast.expr, op: ast.cmpop, right: ast.expr) -> ast.expr:
+    left = copy.deepcopy(left)  # The middle of a chain stands twice, and binding changes it.
+    if not isinstance(op, ast.In | ast.NotIn) or isinstance(left, ast.Constant):
+        return ast.Compare(left, [op], [right])
+    among = ast.Call(ast.Attribute(left, "isin"), [right], [])
+    return among if isinstance(op, ast.In) else ast.UnaryOp(ast.Invert(), among)
+
+
+def by_row(source: str) -> ast.expr:
+    """Parse an expression over columns."""
+    return _ByRow().visit(parse(source))
+
+
 @lru_cache(maxsize=512)
 def label_of(source: str) -> str:
     """The expression without its quoting."""
@@ -152,7 +205,7 @@ class Binder:
             whole = Reference(name, role, tolerant)
             alias = self._alias(whole)
             return Expression(name, alias, ((alias, whole),), (), whole)
-        tree = parse(source)
+        tree = by_row(source)
         functions = {
             getattr(node.func, "attr", None) or getattr(node.func, "id", "")
             for node in ast.walk(tree)

@@ -1,7 +1,6 @@
 """New rows, encoded as the fitted ones were."""
 
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -39,14 +38,15 @@ class NewRows:
 
 @dataclass(frozen=True)
 class Encoding:
-    """All that a fitted regression needs to read new data."""
+    """All that a fitted regression needs to read new data. The means are weighted."""
 
     encoder: Encoder
     center: Array
     scale: Array
     strata: Levels
     specials: Specials
-    mean_offset: float = 0.0
+    mean_offset: float
+    mean_z: Array
 
     @classmethod
     def of(cls, design: Design) -> "Encoding":
@@ -57,9 +57,9 @@ class Encoding:
             if design.offset is None
             else float(np.average(design.offset, weights=design.weight))
         )
-        return cls(
-            matrix.encoder, matrix.center, matrix.scale, design.strata.levels, design.specials, mean
-        )
+        weight, levels = design.weight, design.strata.levels
+        z = np.zeros(len(matrix.center)) if weight is None else weight @ matrix.z / weight.sum()
+        return cls(matrix.encoder, matrix.center, matrix.scale, levels, design.specials, mean, z)
 
     def fitted(self, design: Design) -> NewRows:
         """The rows of the fit."""
@@ -97,15 +97,16 @@ class Encoding:
             replace(e, references=tuple((a, replace(r, role="text")) for a, r in e.references))
             for e in used
         ]
-        known = ~reduce(np.logical_or, everything.missing(as_given).values(), np.zeros(n, bool))
+        known = everything.complete(as_given)
         z, offset = np.zeros((n, len(self.center))), np.full(n, np.nan)
         stratum, ends = np.zeros(n, dtype=np.intp), np.zeros((2, n))
         if known.any():
             table = everything.select(known)
             if len(self.center):
                 x = np.stack(self.encoder.vectors(table), axis=1)
-                fault = "A covariate is infinite or undefined"
-                table.refuse(~np.isfinite(x).all(axis=1), fault, "Correct these new rows.")
+                for name, finite in zip(self.encoder.names, np.isfinite(x).T, strict=True):
+                    fault = f"{name!r} is infinite or undefined"
+                    table.refuse(~finite, fault, "Correct these new rows.")
                 z[known] = (x - self.center) / self.scale
             offset[known] = sum(map(table.numbers, specials.offsets)) - self.mean_offset
             if stratifiers:

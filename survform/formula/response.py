@@ -7,7 +7,7 @@ import numpy as np
 
 from survform._typing import Array
 from survform.arguments import listing
-from survform.errors import DataError, FormulaError
+from survform.errors import DataError, DataWarning, FormulaError, warn
 from survform.formula.columns import as_labels, read_as
 from survform.formula.expressions import Expression
 from survform.formula.syntax import Surv
@@ -160,11 +160,7 @@ class Outcome:
             self._refuse_flags(
                 table, name, levels, ~np.isin(column.values, _places(levels, [0, 1])), time
             )
-        if len(causes) > 100:
-            raise DataError(
-                f"{name!r} has {len(causes):,} distinct values, too many for causes. "
-                "The order is Surv(time, cause)."
-            )
+        _check_causes(name, causes, time)
         status = np.array(
             [*(causes.index(v) + 1 if v in causes else 0 for v in levels), 0], np.int8
         )
@@ -211,6 +207,16 @@ class Outcome:
             remedy += " For competing risks, use cumulative_incidence or fine_gray."
         fault = f"The event flag {name!r} holds {listing(levels)}: it is not 0/1 or True/False"
         table.refuse(bad, fault, remedy)
+
+
+def _check_causes(name: str, causes: list[Any], time: Array) -> None:
+    """Any values can be causes, so a swap shows only in how they look."""
+    fault = f"{name!r} holds {listing(causes)}, which look like times and not causes"
+    if len(causes) > 100 or any(isinstance(v, float) and v % 1 for v in causes):
+        raise DataError(f"{fault}. The order is Surv(time, cause), with at most 100 causes.")
+    numbered = all(isinstance(cause, int | float) for cause in causes)
+    if numbered and len(causes) > 10 and np.isin(time, range(6)).all():
+        warn(f"{fault}. The order is Surv(time, cause).", DataWarning)
 
 
 def _places(levels: list[Any], values: list[Any]) -> list[int]:

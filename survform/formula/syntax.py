@@ -11,7 +11,7 @@ from formulaic.parser.algos.tokenize import tokenize
 
 from survform import limits
 from survform.errors import FormulaError, SurvformError
-from survform.formula.expressions import called, parse, python_source, quote
+from survform.formula.expressions import called, parse, python_source, quote, with_r_names
 
 SPECIALS = ("strata", "cluster", "offset", "endpoint")
 _TYPES = {"right": "right", "counting": "right", "left": "left"}
@@ -70,6 +70,7 @@ def split(formula: Any) -> tuple[tuple[Surv, ...], str]:
 
 @lru_cache(maxsize=256)
 def _split(formula: str) -> tuple[tuple[Surv, ...], str]:
+    formula = with_r_names(formula) if isinstance(formula, str) else formula
     tokens = _readable(formula)
     tildes = [i for i, t in enumerate(tokens) if t.kind.value == "operator" and "~" in t.token]
     example = "as in 'Surv(time, event) ~ group', or '~ 1' for no groups"
@@ -118,6 +119,7 @@ def _surv(call: Any) -> Surv:
 @lru_cache(maxsize=256)
 def right_side(text: str, others: tuple[str, ...] = ()) -> RightSide:
     """Expand the terms. A dot stands for the columns `others`."""
+    text = with_r_names(text)
     context = {
         "__formulaic_variables_available__": others,
         "__formulaic_variables_used_lhs__": (),

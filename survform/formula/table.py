@@ -4,6 +4,7 @@ import builtins
 import copy
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
+from functools import reduce
 from types import ModuleType
 from typing import Any
 
@@ -131,6 +132,10 @@ class Table:
         needed = [r for e in expressions for _, r in e.references if not r.tolerant]
         flags = {reference.name: self.column(reference).missing() for reference in needed}
         return {name: absent for name, absent in flags.items() if absent is not None}
+
+    def complete(self, expressions: Iterable[Expression]) -> Array:
+        """The rows that have every value that the expressions need."""
+        return ~reduce(np.logical_or, self.missing(expressions).values(), np.zeros(len(self), bool))
 
     def series(self, reference: Reference, categorical: bool = False) -> pd.Series:
         column = self.column(reference)

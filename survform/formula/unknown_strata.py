@@ -62,7 +62,7 @@ class WithUnknownStrata:
                 plain, obstacle="Collect the lazy frame first: this test needs its rows."
             )
         table = made.kept
-        known = ~np.logical_or.reduce(list(table.missing(strata).values()))
+        known = table.complete(strata)
         factor = factor_of(table.select(known), strata)
         codes = np.zeros(len(table), dtype=np.intp)
         codes[known] = factor.codes

@@ -15,7 +15,7 @@ from survform.inference.relative_risk import RelativeRiskResults
 from survform.numerics.arrays import blocks, root, sum_by
 from survform.numerics.baseline import predicted, quadratic
 from survform.numerics.confidence import CONF_TYPES, normal_quantile, survival_limits
-from survform.numerics.quantiles import ROUNDING
+from survform.numerics.quantiles import SCANNED, first_places
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -134,28 +134,27 @@ class CoxCurves(RelativeRiskResults):
         """
         arguments.one_of("conf_type", conf_type, CONF_TYPES)
         self._warn_of_weights("bootstrap() gives limits that do not depend on their scale")
-        rows, shares, baseline = self._new_rows(newdata), arguments.shares(q), self._baseline
+        rows, shares, cells = self._new_rows(newdata), arguments.shares(q), self._baseline.cells
         self._check_output(len(rows), len(shares))
-        z, sizes = normal_quantile(arguments.probability("alpha", alpha)), baseline.cells.sizes
-        work = 20.0 * sizes[rows.stratum].sum() * (rows.z.shape[1] + 1)
-        limits.check(work, limits.QUADRATIC_WORK, "steps for the limits", "Pass fewer rows.")
-        out, risk = np.full((3, len(rows), len(shares)), np.nan), self._risk(rows)
-        for part in blocks(len(rows), sizes.max() * (rows.z.shape[1] + 1), 1 << 18):
+        z, risk = normal_quantile(arguments.probability("alpha", alpha)), self._risk(rows)
+
+        def risen(part: slice, places: Array) -> Array:
             stratum = rows.stratum[part, None]
-            slots = baseline.cells.first[stratum] + np.minimum(
-                np.arange(sizes[stratum].max()), sizes[stratum] - 1
-            )
-            hazard, variance, gradient = predicted(
-                risk[part], rows.z[part], baseline.totals(stratum, slots + 1)
-            )
+            totals = self._baseline.totals(stratum, cells.first[stratum] + places + 1)
+            hazard, variance, gradient = predicted(risk[part], rows.z[part], totals)
             survival = np.exp(-hazard)
             se = survival * root(variance + quadratic(gradient, self._fitted.cov))
-            curves = np.array([survival, *survival_limits(survival, z * se, conf_type)])
-            for j, share in enumerate(shares):
-                reached = curves <= 1 - share + ROUNDING
-                first = np.take_along_axis(slots, reached.argmax(axis=2).T, axis=1).T
-                out[:, part, j] = np.where(reached.any(axis=2), baseline.time[first], np.nan)
-        return self._quantile_frame(rows.index, shares, *out)
+            return 1 - np.array([survival, *survival_limits(survival, z * se, conf_type)])
+
+        found = np.concatenate(
+            [
+                first_places(partial(risen, part), cells.sizes[rows.stratum[part]], shares)
+                for part in blocks(len(rows), SCANNED * (rows.z.shape[1] + 1), 1 << 18)
+            ],
+            axis=1,
+        )
+        times = self._baseline.time[cells.first[rows.stratum, None] + found]
+        return self._quantile_frame(rows.index, shares, *np.where(found < 0, np.nan, times))
 
     def adjusted_survival(
         self,

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from survform import arguments, limits
 from survform._typing import Array
-from survform.errors import ArgumentError, ConvergenceWarning, InferenceWarning, warn
+from survform.errors import ArgumentError, ConvergenceWarning, DataError, InferenceWarning, warn
 from survform.formula.design import Design
 from survform.formula.factors import Factor
 from survform.inference.curves import CurveResults
@@ -41,7 +41,7 @@ def problem_of(design: Design, rows: Array, closed: str = "right", causes: bool 
     keys = Keys.of(
         left[rows], right[rows], closed == "both" and response.left is not None, design.tolerance
     )
-    cause = response.status[rows] if causes else None
+    cause = response.status[rows] if causes and response.causes else None
     return Problem(keys, None if weight is None else weight[rows], cause, len(response.causes))
 
 
@@ -268,6 +268,8 @@ class IntervalCurves(CurveResults):
         self, causes: list[int], asked: Array, area: bool, undefined: str
     ) -> tuple[Array, Array]:
         """Values of the distribution functions, or areas under them, with their covariance."""
+        if not causes:
+            raise DataError("There are no events, and so no incidence.")
         self._check_estimates(len(causes) * len(asked))
         values, spreads = [], []
         for cell, label in enumerate(self._cells.labels()):

@@ -14,6 +14,8 @@ from survform.errors import ArgumentError, DataError
 from survform.formula.design import Design
 from survform.formula.matrix import Term
 from survform.formula.newdata import NewRows
+from survform.inference.estimates import Estimates
+from survform.inference.export import MODEL_INFOS, MakeTablesColumn, Ratios
 from survform.inference.fitting import Fit, RegressionModel
 from survform.inference.hypothesis import TestResult, tests_frame
 from survform.inference.result import ModelResults, make_summary
@@ -46,10 +48,7 @@ class RegressionResults(ModelResults, WaldResults):
     _title = ""
     _ratio: str | None = "hazard_ratio"
     _kept_without_data: tuple[str, ...] = ("_tests",)
-    default_model_infos = {
-        "N": lambda fit: f"{fit.nobs:d}",
-        "Events": lambda fit: f"{fit.n_events:d}",
-    }
+    default_model_infos = MODEL_INFOS
 
     def __init__(self, model: RegressionModel, fit: Fit, cov_type: str) -> None:
         ModelResults.__init__(self, model)
@@ -185,6 +184,28 @@ class RegressionResults(ModelResults, WaldResults):
             frame[[self._ratio, "ratio_lower", "ratio_upper"]] = ratios.T
         return frame
 
+    def ratios(self) -> Estimates:
+        """The effects as hazard, odds or time ratios, with tests and limits on the log scale.
+
+        Examples
+        --------
+        >>> cox = sf.coxph("Surv(time, status == 2) ~ age + sex", sf.datasets.load("lung")).fit()
+        >>> cox.ratios().conf_int().round(3).loc["sex"].tolist()
+        [0.431, 0.831]
+        """
+        self._overall()
+        if not self._ratio:
+            raise DataError("The effects of this model are not ratios. Use params.")
+        return Ratios(self, self._ratio.replace("_", " ").capitalize() + "s")
+
+    def for_maketables(self) -> MakeTablesColumn:
+        """This fit as a column of ``maketables.ETable``, with its events and its ratios.
+
+        Beside maketables' usual tokens, ``coef_fmt`` may use ``hr``, ``hr_ci95l`` and ``hr_ci95u``
+        for the ratio, whatever its kind.
+        """
+        return MakeTablesColumn(self)
+
     def _global_tests(self) -> dict[str, TestResult]:
         rows = self._overall()
         return {
@@ -300,20 +321,3 @@ class RegressionResults(ModelResults, WaldResults):
         return (
             list(labels) if labels is not None else [f"row {i}" if numbered else i for i in index]
         )
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        frame = self.summary_frame()
-        names = {"coef": "b", "z": "t", "pvalue": "p", "lower": "ci95l", "upper": "ci95u"}
-        return frame.rename(columns=names | {self._ratio: "ratio"})
-
-    def __maketables_stat__(self, key: str) -> Any:
-        values = {"N": self.nobs, "events": self.n_events, "ll": self.llf, "se_type": self.cov_type}
-        return (values | {"aic": self.aic, "bic": self.bic}).get(key)
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self.model.endog_names
-
-    __maketables_default_stat_keys__ = ["N", "events"]
-    __maketables_stat_labels__ = {"events": "Events"}

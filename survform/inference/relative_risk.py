@@ -125,9 +125,9 @@ class RelativeRiskResults(RegressionResults):
 
     @property
     def center(self) -> pd.Series:
-        """The means of the columns, at which centred quantities are given."""
+        """The weighted means of the columns, at which centred quantities are given."""
         encoding = self.model._encoding
-        return pd.Series(encoding.center, list(encoding.encoder.names), copy=True)
+        return pd.Series(encoding.center + encoding.scale * encoding.mean_z, encoding.encoder.names)
 
     def _risk(self, rows: NewRows) -> Array:
         with np.errstate(over="ignore"):
@@ -210,8 +210,8 @@ class RelativeRiskResults(RegressionResults):
     def _origin(self, centered: bool) -> tuple[Array, float]:
         """The standardised covariates and offset of the reference subject."""
         encoding = self.model._encoding
-        zero = np.resize(-encoding.center / encoding.scale, len(self._names))
-        return (0 * zero, 0.0) if centered else (zero, -encoding.mean_offset)
+        z = encoding.mean_z if centered else -encoding.center / encoding.scale
+        return np.resize(z, len(self._names)), 0.0 if centered else -encoding.mean_offset
 
     def predict(
         self, newdata: Any = None, kind: str = "linear", *, centered: bool = False

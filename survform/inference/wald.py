@@ -23,6 +23,12 @@ def adjusted_pvalues(pvalues: Array, method: str) -> Array:
     from statsmodels.stats.multitest import multipletests
 
     known, adjusted = ~np.isnan(pvalues), np.full(len(pvalues), np.nan)
+    if method == "holm":
+        # The default, written out because statsmodels' own runs the garbage collector each time.
+        order = np.argsort(pvalues)[: known.sum()]
+        scaled = pvalues[order] * np.arange(len(order), 0, -1)
+        adjusted[order] = np.minimum(np.maximum.accumulate(scaled), 1)
+        return adjusted
     try:
         with np.errstate(all="ignore"):
             adjusted[known] = multipletests(
@@ -110,7 +116,7 @@ class WaldResults(LikelihoodModelResults):
                 by_name = set(frame.columns) <= set(self._names)
                 r_matrix = frame.reindex(columns=self._names, fill_value=0) if by_name else frame
             constraint = patsy.DesignInfo(self._names).linear_constraint(r_matrix)
-        except (patsy.PatsyError, ValueError, TypeError, AssertionError) as error:
+        except (patsy.PatsyError, ValueError, TypeError, AssertionError, IndexError) as error:
             reason = str(error).partition("\n")[0]
             raise ArgumentError(
                 f"The hypothesis cannot be read ({reason}). The names are "

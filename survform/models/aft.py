@@ -165,7 +165,8 @@ class AFT(RegressionModel):
             likelihood, self._guess(likelihood) if start is None else start[kept], maxiter
         )
         with np.errstate(all="ignore"):
-            naive, cov = generalized_inverse(solution.point.information)[0], None
+            point = likelihood(solution.params) if cov_type == "robust" else solution.point
+            naive, cov = generalized_inverse(point.information)[0], None
             if cov_type == "robust":
                 cov = naive @ design.units().covariance(likelihood.scores(solution.params)) @ naive
         return replace(Fit.of(solution, kept, naive, cov), llf=solution.point.value + jacobian)

@@ -74,6 +74,8 @@ def calibrated_logrank(
         tau = _default_tau(index, heads, design.response.event) if ipcw else np.inf
     tau = arguments.time("tau", tau)
     event = design.response.event & (index.time[index.exit] <= tau * (1 + design.tolerance))
+    if design.response.event.any() and not event.any():
+        raise DataError(f"No event happens by tau={tau:g}. Pass a later one.")
     mu = _censoring_weights(index, design, weight) if ipcw else np.ones((len(index), k))
     terms, influence = calibrated.calibrated_terms(index, event, group, membership, mu, weight)
 

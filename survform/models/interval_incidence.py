@@ -8,7 +8,6 @@ import pandas as pd
 
 from survform import arguments
 from survform._typing import Array
-from survform.errors import DataError
 from survform.inference.curves import distinct_times
 from survform.inference.estimates import Estimates
 from survform.inference.incidence_curves import IncidenceCurves
@@ -18,6 +17,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from survform.plotting.curves import Line
+
+
+_COLUMNS = ("time", "incidence", "se", "lower", "upper")
 
 
 class IntervalIncidenceResults(IntervalCurves, IncidenceCurves):
@@ -38,8 +40,6 @@ class IntervalIncidenceResults(IntervalCurves, IncidenceCurves):
     def __init__(self, model: Any, alpha: float, conf_type: str) -> None:
         super().__init__(model, alpha, conf_type)
         self.causes = self._design.response.causes
-        if not self.causes:
-            raise DataError("There are no events, and so no incidence.")
         self._fit_curves("right", "auto", None)
 
     @cached_property
@@ -47,6 +47,8 @@ class IntervalIncidenceResults(IntervalCurves, IncidenceCurves):
         return self._cause_sizes()
 
     def _stacked(self, columns_of: Any) -> pd.DataFrame:
+        if not self.causes:
+            return self._by_cause(np.empty(0, dtype=np.intp), {}, _COLUMNS)
         keys = [(cell, code) for cell in range(len(self._cells)) for code in self._codes()]
         parts = [columns_of(*key) for key in keys]
         cell, code = np.repeat(keys, [len(part["time"]) for part in parts], axis=0).T

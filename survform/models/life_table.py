@@ -22,7 +22,7 @@ from survform.models._options import Shared, builder, documented
 from survform.numerics.arrays import ratio, root
 from survform.numerics.confidence import positive_limits, survival_limits
 from survform.numerics.functionals import Functional, covariance
-from survform.numerics.life_table import Actuarial, actuarial_block, step_moments
+from survform.numerics.life_table import Actuarial, actuarial_block, binomial_block, step_moments
 from survform.numerics.product_limit import Block
 from survform.numerics.ranks import Ranks
 from survform.numerics.risk import RiskIndex
@@ -246,6 +246,7 @@ class LifeTableResults(CountedCurves):
 
     def _linear(self, name: str, times: Array, area: bool) -> tuple[Array, Array]:
         """Values or areas, which are linear in the curve at the stops, with their covariance."""
+        self._check_estimates(len(times))
         if self.predict(times)["survival"].isna().any():
             raise ArgumentError(
                 f"{name}={times.max():g} is past the intervals that every curve covers."
@@ -260,7 +261,8 @@ class LifeTableResults(CountedCurves):
             spent * fraction / 2 + np.maximum(times[:, None] - edges[1:], 0) if area else fraction
         )
         loadings = ramps - np.pad(ramps[:, 1:], ((0, 0), (0, 1)))
-        incidence = Functional(self._block, 1, edges[1:])
+        block = self._block if self._robust else binomial_block(self._block)
+        incidence = Functional(block, 1, edges[1:])
         every = np.kron(np.eye(len(self._cells)), loadings)
         cov = every @ covariance([incidence], self._sample) @ every.T
         return (times if area else 1) - incidence.values @ loadings.T, cov

@@ -1,6 +1,6 @@
 """The actuarial estimator: a product-limit block whose curve is linear inside each interval."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,12 @@ from survform.numerics.risk import RiskTable
 def actuarial_block(table: RiskTable) -> Block:
     """The censored are exposed for half of their interval."""
     return Block(table, (1,), np.array([[0.5], [0.0]]))
+
+
+def binomial_block(block: Block) -> Block:
+    """The same curves with the exposed taken as known, as Greenwood's variance takes them."""
+    exits = np.array([np.zeros(len(block.events)), block.events])
+    return Block(replace(block.table, at_risk=block.exposed, exits=exits))
 
 
 def step_moments(block: Block, bins: int, sample: Sample | None) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from survform import limits
 from survform._typing import Array
+from survform.numerics.arrays import ratio
 from survform.numerics.product_limit import Block
 from survform.numerics.risk import RiskTable
 from survform.numerics.segments import Segments
@@ -62,5 +63,9 @@ def extremes(table: RiskTable, causes: tuple[int, ...], cause: int) -> tuple[Arr
     if len(causes) == 1:
         return first.incidence(cause), last.incidence(cause)
     low = table.cells.cumsum(last.survival_before * first.cause_hazard(cause))
-    high = table.cells.cumsum(first.survival_before * last.cause_hazard(cause))
+    # A step is greatest when the block's other causes come first, then the other blocks.
+    own = table.exits[cause]
+    spared = 1 - ratio(first.events - own, table.at_risk)
+    step = spared * ratio(own, table.at_risk - table.events + own)
+    high = table.cells.cumsum(first.survival_before * step)
     return low, np.minimum(high, 1 - last.survival)

@@ -38,6 +38,22 @@ for (dist in c("weibull", "exponential", "lognormal", "loglogistic")) {
   out[[dist]] <- lapply(fits, function(fit) list(
     params = unname(c(coef(fit), if (dist != "exponential") log(fit$scale))),
     cov = unname(fit$var), llf = fit$loglik[2]))
+  # survreg's own sandwich leaves out the weights, and its score of an interval has the wrong sign
+  # in the scale. So dfbeta is also found from refits, as the derivative in each row's weight.
+  derivatives <- function(formula, base) {
+    fit <- function(i, step) {
+      d$moved <- base * (1 + step * (seq_along(base) == i))
+      environment(formula) <- environment()
+      moved <- survreg(formula, d, weights = moved, dist = dist, control = tight)
+      unname(c(coef(moved), if (dist != "exponential") log(moved$scale)))
+    }
+    slope <- function(i, h) (fit(i, h) - fit(i, -h)) / (2 * h)
+    t(sapply(seq_along(base), function(i) (4 * slope(i, 0.02) - slope(i, 0.04)) / 3))
+  }
+  right <- Surv(time, dead) ~ age + sex
+  by_interval <- derivatives(mixed, rep(1, nrow(d)))
+  out[[dist]]$weights$cov <- crossprod(derivatives(right, d$w))
+  out[[dist]]$mixed_cluster$cov <- crossprod(rowsum(by_interval, d$family))
   for (name in intersect(c("right", "left", "mixed", "strata"), names(fits))) {
     fit <- fits[[name]]
     q <- predict(fit, new, type = "uquantile", p = c(0.1, 0.5, 0.9), se.fit = TRUE)
@@ -46,5 +62,8 @@ for (dist in c("weibull", "exponential", "lognormal", "loglogistic")) {
       deviance = unname(residuals(fit, "deviance")[rows]),
       dfbeta = unname(residuals(fit, "dfbeta")[rows, ])))
   }
+  out[[dist]]$mixed$dfbeta <- by_interval[rows, ]
+  # Its greatest likelihood of a Weibull interval is not the maximum. The tests find that one.
+  if (dist %in% c("weibull", "exponential")) out[[dist]]$mixed$deviance <- NULL
 }
 write_json(out, "tests/reference/aft.json", digits = I(12), auto_unbox = TRUE)

@@ -33,8 +33,16 @@ from_survfit <- function(fit) {
 out$survfit <- lapply(list(
   plain = survfit(Surv(time, state) ~ sex, d),
   entry = survfit(Surv(entry, time, state) ~ sex, d, id = id),
-  weights = survfit(Surv(time, state) ~ sex, d, weights = w),
-  cluster = survfit(Surv(time, state) ~ sex, d, id = id, cluster = family)), from_survfit)
+  weights = survfit(Surv(time, state) ~ sex, d, weights = w)), from_survfit)
+# With several states survfit ignores cluster=, so its influences are summed by family here.
+out$survfit$cluster <- list(incidence = out$survfit$plain$incidence, se = unlist(lapply(
+  split(d, d$sex), function(part) {
+    fit <- survfit(Surv(time, state) ~ 1, part, influence = TRUE)
+    u <- fit$influence.pstate[, 1 + findInterval(times, fit$time), 2:3]
+    sqrt(colSums(rowsum(matrix(u, nrow(part)), part$family)^2))
+  }), use.names = FALSE))
+stopifnot(all.equal(from_survfit(survfit(Surv(time, state) ~ sex, d, id = id, cluster = family))$se,
+                    out$survfit$plain$se))
 
 # Women lose their progressions, so that one group has no event of cause 1.
 d$lopsided <- ifelse(d$cause == 1 & d$sex == "F", 0, d$cause)
@@ -48,16 +56,20 @@ out$logrank <- lapply(list(`1` = 1, `2` = 2, any = 1:2), function(k)
   sapply(0:1, function(rho)
     survdiff(Surv(time, cause %in% k) ~ band + strata(sex), d, rho = rho)$chisq))
 
-from_crr <- function(time, cause, ...) {
-  fit <- crr(time, d$cause, cbind(d$age, d$male), failcode = cause, gtol = 1e-13, maxiter = 50, ...)
+from_crr <- function(time, cause, status = d$cause, ...) {
+  fit <- crr(time, status, cbind(d$age, d$male), failcode = cause, gtol = 1e-13, maxiter = 50, ...)
   p <- predict(fit, rbind(c(60, 0), c(80, 1)))
   list(coef = unname(fit$coef), cov = fit$var, llf = fit$loglik,
        incidence = c(p[findInterval(times, p[, 1]), 2:3]))
 }
 out$crr <- list(
   tied1 = from_crr(d$time, 1), tied2 = from_crr(d$time, 2), untied = from_crr(d$untied, 1),
-  groups1 = from_crr(d$time, 1, cengroup = d$band), groups2 = from_crr(d$time, 2, cengroup = d$band),
-  groups_untied = from_crr(d$untied, 1, cengroup = d$band))
+  # crr drops a censoring group once its follow-up ends, and survform keeps its last weight, as
+  # finegray does. They agree when every group is followed to the end.
+  groups1 = from_crr(pmin(d$time, 200), 1, d$cause * (d$time < 200), cengroup = d$band),
+  groups2 = from_crr(pmin(d$time, 200), 2, d$cause * (d$time < 200), cengroup = d$band),
+  groups_untied = from_crr(pmin(d$untied, 200), 1, d$cause * (d$untied < 200), cengroup = d$band))
+stopifnot(tapply(d$time, d$band, max) >= 200)
 
 long <- finegray(Surv(untied, state) ~ age + male + band + strata(band), d, etype = "1")
 out$finegray_strata <- unname(coef(coxph(

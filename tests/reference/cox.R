@@ -45,6 +45,13 @@ fitted_values <- function(case, ties) {
   out <- list(params = coef(fit), cov = vcov(fit), naive_cov = vcov(plain), loglik = fit$loglik,
               n_events = fit$nevent, wald = c(fit$wald.test), score = c(fit$score))
   if (robust) out$robust_score <- c(fit$rscore)
+  if (robust && grepl("offset", case$formula)) {
+    # rscore leaves the offset out of its residuals, so they are taken from a fit that stays at 0.
+    null <- do.call(coxph, list(as.formula(case$formula), d, weights = quote(w), ties = ties,
+                                iter.max = 0, model = TRUE))
+    u <- residuals(null, "score", collapse = d$id, weighted = TRUE)
+    out$robust_score <- c(colSums(u) %*% solve(crossprod(u), colSums(u)))
+  }
   for (transform in c("km", "rank", "identity", "log")) {
     out$ph_test[[transform]] <- cox.zph(fit, transform)$table[, "chisq"]
   }
@@ -127,7 +134,11 @@ by_ties <- sapply(c("efron", "breslow"), function(ties) {
     model <- paste("Surv(start, stop, event) ~ age + transplant +", term)
     moving <- coxph(as.formula(model), heart, ties = ties, control = control, model = TRUE)
     s <- summary(survfit(moving, newdata = path, id = id), times = c(30, 40, 100, 300, 900))
-    list(formula = model, survival = s$surv, se = s$std.err)
+    # survfit's error treats the latest covariates as if they had always held. It is right, and is
+    # kept, only for a path whose covariates do not change.
+    still <- transform(path, age = -5, transplant = 1, surgery = 0)
+    se <- summary(survfit(moving, newdata = still, id = id), times = s$time)$std.err
+    list(formula = model, survival = s$surv, se = se)
   })
   full <- coxph(Surv(time, status) ~ celltype + karno + age + strata(trt), veteran, ties = ties,
                 control = control)

@@ -53,10 +53,23 @@ curve_case <- function(data, left, by, times, cluster = NULL, right = by, ...) {
   out <- c(case, list(times = times, n_rows = total, rows = kept - 1))
   out$table <- lapply(columns, function(name) gather(fits, function(s) s[[name]])[kept])
   out$at <- lapply(columns[5:8], function(name) at(fits, name))
-  out$at$n_risk <- gather(fits, function(s) summary(s, times = times)$n.risk)
+  # Between its own times, summary() gives the number at risk at the next one, so these are counted.
+  out$at$n_risk <- gather(parts, function(part) {
+    y <- eval(parse(text = left), part)
+    entry <- if (ncol(y) == 3) y[, 1] else 0
+    sapply(times, function(t) sum(part$w[entry < t & t <= y[, ncol(y) - 1]]))
+  })
   for (type in c("log-log", "log", "plain", "logit", "arcsin")) {
     typed <- lapply(parts, fit, type)
-    quantiles <- lapply(typed, quantile, c(0.25, 0.5, 0.75))
+    # quantile() sorts a limit that turns back. Its running minimum has the same first crossings.
+    falling <- function(s) {
+      for (name in c("lower", "upper")) {
+        known <- !is.na(s[[name]]) & s$surv < 1
+        s[[name]][known] <- cummin(s[[name]][known])
+      }
+      s
+    }
+    quantiles <- lapply(lapply(typed, falling), quantile, c(0.25, 0.5, 0.75))
     out$limits[[sub("arcsin", "arcsine", type)]] <- list(
       lower = at(typed, "lower"), upper = at(typed, "upper"),
       quantile = lapply(c(time = "quantile", lower = "lower", upper = "upper"),
@@ -104,7 +117,8 @@ curves <- list(
 lung <- load_data("lung")
 landmark <- summary(survfit(Surv(time, status == 2) ~ sex, lung, start.time = 180.5,
                             conf.type = "log-log"), times = c(300, 600))
-reverse <- quantile(survfit(Surv(futime, death == 0) ~ sex, load_data("mgus2"),
+# Deaths are moved a little earlier, as they come before the censorings tied with them.
+reverse <- quantile(survfit(Surv(futime - death / 100, death == 0) ~ sex, load_data("mgus2"),
                             conf.type = "log-log"), 0.5)
 
 survdiff_case <- function(data, formula, ...) {

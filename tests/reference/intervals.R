@@ -4,7 +4,7 @@ set.seed(20)
 
 inspect <- function(n, digits, exact = 0) {
   t(sapply(rweibull(n, 1.4, 4), function(x) {
-    if (runif(1) < exact) return(rep(round(x, digits) + 10^-digits, 2))
+    if (runif(1) < exact) return(rep(round(x + 10^-digits, digits), 2))
     seen <- c(0, round(cumsum(runif(4, 0.6, 2.6)), digits), Inf)
     seen[findInterval(x, seen) + 0:1]
   }))
