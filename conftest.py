@@ -1,11 +1,13 @@
 """Set-up for the tests and for the examples in docstrings."""
 
 import matplotlib
+import pandas
 import pytest
 
 import survform
 
 matplotlib.use("Agg")
+pandas.set_option("display.max_columns", 50, "display.width", 120)
 
 
 @pytest.fixture(autouse=True)

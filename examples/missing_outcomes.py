@@ -2,7 +2,7 @@
 
 import survform as sf
 
-data = sf.simulate.missing_outcomes(5000, auxiliary=True, rng=1)
+data = sf.simulate.missing_outcomes(20_000, auxiliary=True, rng=1)
 model = sf.transformation("Surv(time, event) ~ z", data, dist="ph", selection="z + w")
 
 fit = model.fit()

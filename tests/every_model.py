@@ -132,7 +132,7 @@ def numbers(fit, new=NEW, unit=1.0, **test_options):
     for name in ("logrank", "score_test", "lr_test", "ph_test"):
         if hasattr(fit, name) and not (name == "lr_test" and fit.cov_type == "robust"):
             found[name] = getattr(fit, name)(**test_options.get(name, {})).statistic
-    if hasattr(fit, "gray_test") and not re.search("start|cluster", fit.model.formula):
+    if hasattr(fit, "gray_test") and not re.search("start|cluster|interval", fit.model.formula):
         found["gray_test"] = fit.gray_test(1).statistic
     return found
 

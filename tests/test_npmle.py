@@ -216,6 +216,10 @@ def test_competing_risks_reach_the_maximum_with_its_information(name):
     data = reference(name).assign(cause=lambda d: (1 + (d["g"] > 0)) * (d["right"] < np.inf))
     fit = sf.cumulative_incidence("Surv(left, right, cause, type='interval') ~ 1", data).fit()
     table = fit.table
+    by_group = sf.cumulative_incidence("Surv(left, right, cause, type='interval') ~ s", data).fit()
+    assert_allclose(by_group.logrank().score, sf.npmle(f"{Y} ~ s", data).fit().logrank().score)
+    with pytest.raises(ArgumentError, match="rmtl"):
+        by_group.gray_test(1)
 
     def inside(ends, causes):
         own = data[["cause"]].to_numpy()

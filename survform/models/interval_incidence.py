@@ -8,10 +8,13 @@ import pandas as pd
 
 from survform import arguments
 from survform._typing import Array
+from survform.errors import ArgumentError
 from survform.inference.curves import distinct_times
 from survform.inference.estimates import Estimates
+from survform.inference.hypothesis import TestResult
 from survform.inference.incidence_curves import IncidenceCurves
 from survform.inference.interval_curves import IntervalCurves
+from survform.models.npmle import NPMLE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,6 +22,10 @@ if TYPE_CHECKING:
     from survform.plotting.curves import Line
 
 
+_NO_TEST = (
+    "Censored intervals have no rank test of one cause. Compare the groups with "
+    "at(time, cause).difference() or rmtl(tau, cause).difference()."
+)
 _COLUMNS = ("time", "incidence", "se", "lower", "upper")
 
 
@@ -113,6 +120,16 @@ class IntervalIncidenceResults(IntervalCurves, IncidenceCurves):
         labels = self._cause_labels(np.repeat(codes, len(asked)))
         keys = {"cause": labels} | {name: np.tile(key, len(codes)) for name, key in keys.items()}
         return self._estimates(title, *self._joint(codes, asked, True, "interpolate"), keys)
+
+    def logrank(self, cause: Any = None, **options: Any) -> TestResult:
+        """The generalised log-rank test of any event. See :meth:`NPMLEResults.logrank`."""
+        if cause is not None:
+            raise ArgumentError(_NO_TEST)
+        return NPMLE(self._design).fit().logrank(**options)
+
+    def gray_test(self, cause: Any, *, rho: float = 0.0) -> TestResult:
+        """Not available for censored intervals: compare :meth:`at` or :meth:`rmtl`."""
+        raise ArgumentError(_NO_TEST)
 
     def summary(self) -> Any:
         """Each incidence at the last observed time."""

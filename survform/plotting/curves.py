@@ -24,6 +24,7 @@ LABELS = {
 }
 _MOST_POINTS = 4000
 _MOST_MARKS = 300
+_LABEL_WIDTH = 26
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,10 @@ def draw(
     numbers = [j if line.color is None else line.color for j, line in enumerate(made)]
     palette = style.palette(colors, max(numbers) + 1)
     rows = len(at_risk(np.zeros(1))) if at_risk else 0
-    ax = style.axes(ax, 4.2 + 0.2 * (rows + 2) * (rows > 0))
+    wrapped = 1 + (max(len(line.label) for line in made) > _LABEL_WIDTH)
+    ax = style.axes(
+        ax, 4.2 + 0.17 * (wrapped * rows + 3) * (rows > 0) + 0.2 * len(made) * (wrapped > 1)
+    )
     handles = []
     for line, number in zip(made, numbers, strict=True):
         color, steps = palette[number], "post" if line.step else None
@@ -153,9 +157,8 @@ def draw(
     high_end = np.nanmean([_last(line, kind) for line in made]) > 0.55 * ax.get_ylim()[1]
     if note:
         corner = (0.02, 0.04, "left") if falling else (0.98, 0.04, "right")
-        ax.text(
-            *corner[:2], style.plain(note), transform=ax.transAxes, ha=corner[2], fontsize="small"
-        )
+        text = ax.text(*corner[:2], style.plain(note), transform=ax.transAxes, ha=corner[2])
+        text.set(fontsize="small", bbox={"color": "white", "alpha": 0.8, "pad": 1})
     if len(made) > 1 or made[0].label != "all":
         where = ("lower right" if high_end else "upper right") if falling else "upper left"
         where = "best" if kind in ("hazard", "density") else where
@@ -210,7 +213,7 @@ def _risk_table(ax: Axes, at_risk: Callable[[Array], dict[str, Array]], colors: 
     )
     drop = -50.0
     for (label, counts), color in zip(rows.items(), colors, strict=False):
-        wrapped = textwrap.wrap(label, 26, max_lines=2, placeholder="...") or [""]
+        wrapped = textwrap.wrap(label, _LABEL_WIDTH, max_lines=2, placeholder="...") or [""]
         text = style.plain("\n".join(wrapped))
         ax.annotate(text, (0, 0), (margin, drop), "axes fraction", ha="right", color=color, **look)
         for tick, count in zip(ticks, counts, strict=True):

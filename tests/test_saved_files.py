@@ -1,0 +1,89 @@
+"""Files of every released format open whole. Run as a script, this writes the present format's."""
+
+import io
+import json
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from every_model import BY_NAME, MODELS, assert_same, numbers, sample
+
+import survform as sf
+from survform.inference import saving
+
+FOLDER = Path(__file__).parent / "saved"
+FILES = [
+    (path, name)
+    for path in sorted(FOLDER.glob("*.zip"))
+    for name in json.loads(zipfile.Path(path, "expected.json").read_text())
+]
+
+
+def read(result):
+    """What a user can still get from a result."""
+    if isinstance(result, sf.TestResult):
+        return {"test": [result.statistic, result.pvalue], "cov": result.cov.to_numpy()}
+    if not hasattr(result, "n_dropped"):
+        frame = result.summary_frame() if isinstance(result, sf.Estimates) else result.table
+        return {"table": frame.select_dtypes("number").to_numpy(float)}
+    try:
+        return numbers(result)
+    except sf.errors.DataError as error:
+        assert "remove_data" in str(error)
+        return {"table": (result.bse if hasattr(result, "bse") else result.table["se"]).to_numpy()}
+
+
+def results():
+    data = sample(n=48)
+    for model in MODELS:
+        yield model.name, model.fit(data, model.rhs + model.strata)
+        stripped = model.fit(data)
+        stripped.remove_data()
+        yield f"{model.name} without data", stripped
+    for engine in "formulaic", "patsy":
+        yield engine, BY_NAME["coxph"].fit(data, "center(x) * s + C(g, Sum)", engine=engine)
+    holed = data.assign(s=data["s"][:40], t=data["t"].drop([7, 8]), e=data["e"].drop([7, 8]))
+    yield "selection", BY_NAME["mle"].fit(holed, selection="x")
+    yield "missing strata", (km := BY_NAME["kaplan_meier"].fit(holed, "g + strata(s)"))
+    yield "calibrated test", km.calibrated_logrank("x", ipcw=False)
+    yield "estimates", km.at(3).difference()
+    yield "ratios", BY_NAME["coxph"].fit(data).ratios()
+    for name in "kaplan_meier", "npmle", "multivariate":
+        yield f"{name} test", BY_NAME[name].fit(data).logrank()
+    yield "study", sf.simulate.study(lambda rng: rng.random(), float, 5, rng=0)
+
+
+def test_the_present_format_has_files():
+    assert FOLDER / f"format-{saving.FORMAT}.zip" in {path for path, _ in FILES}
+
+
+@pytest.mark.parametrize(("path", "name"), FILES, ids=[f"{p.stem} {n}" for p, n in FILES])
+def test_released_files_open_whole(path, name):
+    with zipfile.ZipFile(path) as archive:
+        result = sf.load(io.BytesIO(archive.read(name)))
+        expected = json.loads(archive.read("expected.json"))[name]
+    assert_same(read(result), expected)
+    assert "=====" in str(result.summary())
+
+
+def test_a_later_format_and_a_cut_file_are_refused(monkeypatch):
+    file = io.BytesIO()
+    with monkeypatch.context() as patch:
+        patch.setattr(saving, "FORMAT", saving.FORMAT + 1)
+        BY_NAME["kaplan_meier"].fit(sample()).save(file)
+    with pytest.raises(sf.errors.DataError, match="Upgrade"):
+        pickle.loads(file.getvalue())
+    with pytest.raises(sf.errors.DataError, match="not a whole file"):
+        sf.load(io.BytesIO(file.getvalue()[:200]))
+
+
+if __name__ == "__main__":
+    with zipfile.ZipFile(FOLDER / f"format-{saving.FORMAT}.zip", "x", zipfile.ZIP_DEFLATED) as made:
+        expected = {}
+        for name, result in results():
+            with made.open(name, "w") as file:
+                result.save(file)
+            expected[name] = {key: np.asarray(v).tolist() for key, v in read(result).items()}
+        made.writestr("expected.json", json.dumps(expected))
