@@ -65,8 +65,8 @@ def one_sample(data):
 
 def resampled(data):
     km, seed = sf.kaplan_meier("Surv(time, event) ~ 1", data).fit(), int(data["true"].iloc[0] * 1e9)
-    found = km.bootstrap(lambda fit: fit.rmst(2), 100, rng=seed)
-    return {"Bootstrap percentile, restricted mean, 100 resamples": holds(found, 1 - np.exp(-2))}
+    found = km.bootstrap(lambda fit: fit.rmst(2), 200, rng=seed)
+    return {"Bootstrap percentile, restricted mean, 200 resamples": holds(found, 1 - np.exp(-2))}
 
 
 def two_samples(data):

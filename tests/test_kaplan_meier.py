@@ -200,6 +200,12 @@ def test_bands_follow_their_formula(method, conf_type):
     close(band["upper"], upper)
 
 
+def test_equal_precision_starts_at_the_tenth_event():
+    for n, first in (100, 10), (9, 4):
+        km = sf.kaplan_meier("Surv(t) ~ 1", {"t": np.arange(1, n + 1)}).fit()
+        assert km.bands("equal-precision")["time"].tolist() == list(range(first, n))
+
+
 KERNELS = {"uniform": 0, "epanechnikov": 1, "biweight": 2, "triweight": 3}
 
 

@@ -19,10 +19,6 @@ class TestResult(Result):
     ----------
     statistic, df, pvalue : float
         With permutations, `pvalue` is theirs and `pvalue_asymptotic` the chi-square one.
-    score : pandas.Series
-        What is tested to be 0: for a rank test, observed minus expected events by group.
-    cov : pandas.DataFrame
-        The covariance of `score`.
     table : pandas.DataFrame
         The detail, by group, pair, endpoint or term.
     method : str
@@ -70,10 +66,12 @@ class TestResult(Result):
 
     @property
     def score(self) -> pd.Series:
+        """What is tested to be 0: for a rank test, observed minus expected events by group."""
         return pd.Series(self._score, self._labels, copy=True)
 
     @property
     def cov(self) -> pd.DataFrame:
+        """The covariance of `score`."""
         return pd.DataFrame(self._cov, self._labels, self._labels, copy=True)
 
     def _permuted(self, pvalue: float, count: int) -> None:

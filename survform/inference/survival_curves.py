@@ -214,7 +214,8 @@ class SurvivalCurves(CountedCurves):
         alpha : float, optional
             The fit's by default. The scale is the fit's `conf_type`.
         start, stop : float, optional
-            The stretch. By default, from the first event to the last that leaves survivors.
+            The stretch. By default it ends at the last event that leaves survivors, and starts at
+            the first event, or for equal precision at the tenth (the middle one of fewer than 20).
 
         Returns
         -------
@@ -234,6 +235,10 @@ class SurvivalCurves(CountedCurves):
         used = (
             (table.events > 0) & (block.survival > 0) & (table.time >= first) & (table.time <= last)
         )
+        if method == "equal-precision" and start is None:
+            # Scaled to a few events, this band is too narrow: from the first it covers only 90%.
+            so_far = table.cells.cumsum(table.events * used)
+            used &= so_far >= np.minimum(10, so_far[table.cells.last] / 2)[table.cells.codes]
         slots = np.flatnonzero(used)
         cell, curves, survival = (
             table.cells.codes[slots],
