@@ -19,7 +19,7 @@ from survform.formula.factors import Factor, Variable
 from survform.formula.frames import Source
 from survform.formula.response import Outcome, Response, stack
 from survform.formula.sides import bind_side, flat
-from survform.formula.table import Table, environment
+from survform.formula.table import Table, any_of, environment
 from survform.numerics.arrays import compress
 
 
@@ -111,15 +111,16 @@ class Builder:
             )
         absent = table.missing(shared)
         by_outcome = [outcome.missing(table) for outcome in self.outcomes]
-        lacking = [_any(flags, len(table)) for flags in by_outcome]
-        dropped = _any(absent, len(table))
+        lacking = [any_of(flags, len(table)) for flags in by_outcome]
+        dropped = any_of(absent, len(table))
         keeps = extra is not None and extra.keeps_missing_outcomes
         if keeps:
             _refuse_half_outcomes(table, self.outcomes[0], ~dropped)
         else:
             unusable = np.logical_and.reduce(lacking)
             dropped |= unusable
-            absent |= {k: v & unusable for flags in by_outcome for k, v in flags.items()}
+            for name, flags in (pair for one in by_outcome for pair in one.items()):
+                absent[name] = absent.get(name, False) | (flags & unusable)
         if self.options.missing == "raise":
             strict = absent if keeps else reduce(lambda a, b: a | b, by_outcome, absent)
             for name, flags in strict.items():
@@ -203,8 +204,8 @@ class Builder:
         if (counts := _counts(table)) is not None:
             freq = counts if freq is None else freq * counts
         first = self.outcomes[0]
-        kept = [*specials["strata"], *specials["offset"], *first.expressions]
-        variables = {k: v for e in kept for k, v in table.captured(e).items()}
+        reread = [*specials["strata"], *specials["offset"]]
+        variables = {k: v for e in reread + first.expressions for k, v in table.captured(e).items()}
         design = Design(
             Description(
                 self.formula.strip(),
@@ -224,6 +225,7 @@ class Builder:
                 tuple(specials["offset"]),
                 tuple(e for e in (first.start, first.time) if e),
                 Captured(variables),
+                tuple(e for e in reread if needs.matrix and not table.is_rowwise(e)),
             ),
             covariates,
             table.labels(specials["cluster"][0]).values.astype(np.intp)
@@ -283,10 +285,6 @@ def _check_syntax(survs: tuple[syntax.Surv, ...], right: syntax.RightSide, needs
 
 def _no_outcome(outcome: Outcome) -> bool:
     raise DataError(f"No row has a value for the outcome {outcome.time.label!r}.")
-
-
-def _any(flags: dict[str, Array], n: int) -> Array:
-    return reduce(np.logical_or, flags.values(), np.zeros(n, dtype=bool))
 
 
 def _counts(table: Table) -> Array | None:

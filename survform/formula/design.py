@@ -34,12 +34,16 @@ class Description:
 
 @dataclass(frozen=True)
 class Specials:
-    """The expressions that new data need beside the matrix, and the caller's variables in them."""
+    """The expressions that new data need beside the matrix, and the caller's variables in them.
+
+    Those in `whole_column` give a row a value that depends on the other rows.
+    """
 
     strata: tuple[Expression, ...] = ()
     offsets: tuple[Expression, ...] = ()
     times: tuple[Expression, ...] = ()
     variables: Any = None
+    whole_column: tuple[Expression, ...] = ()
 
 
 @dataclass(frozen=True)

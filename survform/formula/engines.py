@@ -20,6 +20,7 @@ from formulaic.transforms import TRANSFORMS
 
 from survform._typing import Array
 from survform.errors import DataError
+from survform.formula.dialect import HELPERS
 
 ENGINES = ("formulaic", "patsy")
 
@@ -65,7 +66,7 @@ class Engine:
     def __init__(self, name: str, variables: dict[str, Any]) -> None:
         self.name = name
         factor = TRANSFORMS["C"] if name == "formulaic" else patsy.builtins.C
-        self._state = Captured([None, {"factor": factor, "_sf_tidy": tidy} | variables])
+        self._state = Captured([None, {"factor": factor, "_sf_tidy": tidy} | HELPERS | variables])
 
     def fit(
         self, terms: list[list[str]], labels: dict[str, str], intercept: bool, data: pd.DataFrame

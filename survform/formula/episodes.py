@@ -7,7 +7,7 @@ import pandas as pd
 
 from survform import arguments, limits
 from survform.errors import ArgumentError, DataError
-from survform.formula.expressions import quote
+from survform.formula.dialect import quote
 from survform.formula.frames import Source
 from survform.formula.table import Table
 from survform.numerics.segments import Segments

@@ -94,7 +94,7 @@ class Encoder:
     def reason(self, error: Exception) -> str:
         """An engine's message, in the user's names."""
         names = {alias: r.name for e in self.expressions for alias, r in e.references}
-        text = " ".join(str(error).split("\n")[:1]).replace("_sf_tidy", "")
+        text = " ".join(str(error).split("\n")[:1]).replace("_sf_tidy", "").replace("_sf_count", "")
         return re.sub(r"_sf\d+_", lambda match: names.get(match[0], match[0]), text)
 
 
@@ -215,8 +215,13 @@ def _engine_encoder(
             entry = replace(entry, levels=levels, coding=encoded.matrix[rows][:, columns])
         described.append(entry)
     described.sort(key=lambda term: term.columns)
-    simple = all(e.elementwise and (e.column or "C" not in e.names) for e in encoder.expressions)
-    rowwise = simple or _is_rowwise(engine, data, encoded.matrix)
+    doubtful = [
+        column
+        for term, columns in zip(terms, encoded.columns, strict=True)
+        if not all(e.elementwise and (e.column or "C" not in e.names) for e in term)
+        for column in columns[:1] + columns[-1:]
+    ]
+    rowwise = not doubtful or _is_rowwise(engine, data, encoded.matrix, doubtful)
     names = tuple(encoded.names[skip:])
     encoder = Encoder(
         encoder.expressions, encoder.factors, names, tuple(described), engine, intercept, rowwise
@@ -224,9 +229,10 @@ def _engine_encoder(
     return encoder, list(encoded.matrix.T[skip:])
 
 
-def _is_rowwise(engine: Engine, data: pd.DataFrame, matrix: Array) -> bool:
+def _is_rowwise(engine: Engine, data: pd.DataFrame, matrix: Array, columns: list[int]) -> bool:
     """Whether some rows, each encoded alone, come out as they did among the others."""
-    for row in {0, int(matrix[:, -1].argmax()), int(matrix[:, -1].argmin())}:
+    extremes = [find(matrix[:, j]) for j in set(columns) for find in (np.argmax, np.argmin)]
+    for row in {*extremes, *data.isna().to_numpy().argmax(axis=0)}:
         try:
             with np.errstate(all="ignore"):
                 alone = engine.transform(data.iloc[[row]].reset_index(drop=True))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from survform import limits
 from survform._typing import Array
-from survform.errors import DataError
+from survform.errors import DataError, FormulaError
 from survform.formula.columns import as_labels, clean
 from survform.formula.design import Design, Specials
 from survform.formula.factors import Levels
@@ -85,6 +85,11 @@ class Encoding:
         source = Source(data)
         stratifiers = specials.strata if strata else ()
         used = [*self.encoder.expressions, *stratifiers, *specials.offsets, *specials.times * times]
+        for expression in set(used) & set(specials.whole_column):
+            raise FormulaError(
+                f"{expression.label!r} depends on the whole column, so new rows cannot be encoded "
+                "as the fitted ones were. Make it a column."
+            )
         everything = Table(source, specials.variables.get())
         paths = [] if path is None else [everything.argument("path", path, "label")]
         if source.lazy:

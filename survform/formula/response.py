@@ -178,7 +178,8 @@ class Outcome:
                 raise DataError(
                     f"{name!r} holds {listing(levels)}. Say which means censored, as in "
                     f"Surv({self.time.label}, {name}, censored={levels[0]!r}), or censored=[] "
-                    "if none does."
+                    "if none does. A blank is a missing value, and its row is dropped: fill it in "
+                    "first if it means censored."
                 )
             return [0]
         try:

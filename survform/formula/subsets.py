@@ -8,7 +8,8 @@ import pandas as pd
 
 from survform._typing import Array
 from survform.errors import ArgumentError
-from survform.formula.expressions import Expression, by_row, python_source
+from survform.formula.dialect import by_row, python_source
+from survform.formula.expressions import Expression
 from survform.formula.table import Table
 
 

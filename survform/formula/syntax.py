@@ -11,7 +11,14 @@ from formulaic.parser.algos.tokenize import tokenize
 
 from survform import limits
 from survform.errors import FormulaError, SurvformError
-from survform.formula.expressions import called, parse, python_source, quote, with_r_names
+from survform.formula.dialect import (
+    called,
+    parse,
+    python_source,
+    quote,
+    with_r_names,
+    with_r_operators,
+)
 
 SPECIALS = ("strata", "cluster", "offset", "endpoint")
 _TYPES = {"right": "right", "counting": "right", "left": "left"}
@@ -124,8 +131,14 @@ def right_side(text: str, others: tuple[str, ...] = ()) -> RightSide:
         "__formulaic_variables_available__": others,
         "__formulaic_variables_used_lhs__": (),
     }
-    if any(t.kind.value == "operator" and set("~|") & set(t.token) for t in _readable(text)):
+    tokens = _readable(text)
+    if any(t.kind.value == "operator" and set("~|") & set(t.token) for t in tokens):
         raise FormulaError(f"'~' and '|' have no meaning in {text.strip()!r}.")
+    # The parser rewrites Python code, and would drop the brackets of (a + b)^2.
+    for token in reversed(tokens):
+        if token.kind.value == "python":
+            before, rest = text[: token.source_start], text[token.source_start :]
+            text = before + rest.replace(token.token, with_r_operators(token.token).strip(), 1)
     parser = DefaultFormulaParser()
     try:
         size = _most_terms(parser.get_ast(text, context=dict(context)), len(others))

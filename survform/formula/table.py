@@ -13,10 +13,19 @@ import pandas as pd
 
 from survform._typing import Array
 from survform.arguments import listing
-from survform.errors import ArgumentError, DataError, DataWarning, FormulaError, caller, warn
+from survform.errors import (
+    ArgumentError,
+    DataError,
+    DataWarning,
+    FormulaError,
+    SurvformError,
+    caller,
+    warn,
+)
 from survform.formula import columns
 from survform.formula.columns import Column
-from survform.formula.expressions import Binder, Expression, Reference, python_source, quote
+from survform.formula.dialect import HELPERS, python_source, quote
+from survform.formula.expressions import Binder, Expression, Junction, Reference
 from survform.formula.frames import Source, as_array
 
 
@@ -24,7 +33,7 @@ def _factor(values: Any, levels: Any = None) -> pd.Series:
     return pd.Series(pd.Categorical(np.asarray(values), levels) if levels else values)
 
 
-_BUILT_IN = {"np": np, "pd": pd, "I": lambda x: x, "C": _factor, "factor": _factor}
+_BUILT_IN = {"np": np, "pd": pd, "I": lambda x: x, "C": _factor, "factor": _factor} | HELPERS
 _BUILT_IN |= {"log": np.log, "exp": np.exp, "sqrt": np.sqrt, "log10": np.log10, "log2": np.log2}
 
 
@@ -42,6 +51,10 @@ def environment(eval_env: Any) -> Mapping[str, Any]:
     for _ in range(eval_env or 0):
         frame = frame.f_back or frame
     return ChainMap(frame.f_locals, frame.f_globals)
+
+
+def any_of(flags: dict[str, Array], n: int) -> Array:
+    return reduce(np.logical_or, flags.values(), np.zeros(n, dtype=bool))
 
 
 class Table:
@@ -129,13 +142,49 @@ class Table:
 
     def missing(self, expressions: Iterable[Expression]) -> dict[str, Array]:
         """The rows in which each column that the expressions need has no value."""
-        needed = [r for e in expressions for _, r in e.references if not r.tolerant]
-        flags = {reference.name: self.column(reference).missing() for reference in needed}
-        return {name: absent for name, absent in flags.items() if absent is not None}
+        flags: dict[str, Array] = {}
+        for expression in expressions:
+            needed = [r for _, r in expression.references if not r.tolerant]
+            found = [(reference.name, self.column(reference).missing()) for reference in needed]
+            found += [pair for one in expression.junctions for pair in self._unsettled(one).items()]
+            for name, absent in found:
+                if absent is not None and absent.any():
+                    flags[name] = flags[name] | absent if name in flags else absent
+        return flags
+
+    def _unsettled(self, junction: Junction) -> dict[str, Array]:
+        """The missing values that leave ``a & b`` or ``a | b`` unknown."""
+        by_side = [self.missing([side]) for side in junction.sides]
+        unsettled = np.ones(len(self), bool)
+        for side, flags in zip(junction.sides, by_side, strict=True):
+            known = ~any_of(flags, len(self))
+            if any(by_side) and known.any():
+                unsettled[known] &= self.select(known).evaluate(side).values != junction.decisive
+        return {
+            name: unsettled & (by_side[0].get(name, False) | by_side[1].get(name, False))
+            for name in by_side[0] | by_side[1]
+        }
 
     def complete(self, expressions: Iterable[Expression]) -> Array:
         """The rows that have every value that the expressions need."""
-        return ~reduce(np.logical_or, self.missing(expressions).values(), np.zeros(len(self), bool))
+        return ~any_of(self.missing(expressions), len(self))
+
+    def is_rowwise(self, expression: Expression) -> bool:
+        """Whether some rows, each evaluated alone, come out as they did among the others."""
+        if expression.elementwise:
+            return True
+        whole = self.evaluate(expression)
+        gaps = [self.column(reference).missing() for _, reference in expression.references]
+        probes = [whole.values.argmax(), whole.values.argmin()]
+        for row in probes + [gap.argmax() for gap in gaps if gap is not None]:
+            try:
+                alone = self.select(np.arange(len(self)) == row).evaluate(expression).series()[0]
+            except SurvformError:
+                return False
+            among = whole.take(np.array([row])).series()[0]
+            if not (np.isclose(alone, among) if whole.kind == "number" else alone == among):
+                return False
+        return True
 
     def series(self, reference: Reference, categorical: bool = False) -> pd.Series:
         column = self.column(reference)

@@ -1,0 +1,205 @@
+"""The language of the expressions in a formula: Python, with R's names and operators."""
+
+import ast
+import copy
+import re
+from functools import lru_cache, reduce
+from itertools import starmap
+from keyword import iskeyword
+from typing import Any
+
+from survform import limits
+from survform.errors import FormulaError
+
+_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`|(?<![\w.])([^\W\d]\w*)""")
+_DOTTED = re.compile(_QUOTED.pattern[:-1] + r"(?:\.\w+)*)")
+_IN_EXPRESSIONS = {"and", "or", "not", "if", "else", "in", "is", "for", "lambda"}
+_IN_EXPRESSIONS |= {"None", "True", "False"}
+_OPERATOR = re.compile(
+    r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`)|&&?|\|\|?|\^|!(?!=)|%in%"""
+)
+_IN_PYTHON = {"&": " and ", "|": " or ", "^": "**", "!": " not ", "%": " in "}
+R_NAMES = {
+    "as.factor": "factor(x)",
+    "as.integer": "x.astype(int)",
+    "as.numeric": "x.astype(float)",
+    "c": "a list, as in [1, 2]",
+    "cut": "pd.cut(x, [0, 50, 100])",
+    "FALSE": "False",
+    "ifelse": "np.where(condition, a, b)",
+    "is.na": "x.isna()",
+    "ns": "cr(x, df=4, constraints='center')",
+    "pmax": "np.maximum(x, 0)",
+    "pmin": "np.minimum(x, 0)",
+    "relevel": "C(x, Treatment('b'))",
+    "TRUE": "True",
+}
+"""What to write in place of R's functions and constants."""
+
+
+def quote(name: str) -> str:
+    """The source text that stands for a column."""
+    return f"Q({name!r})"
+
+
+def with_r_names(text: str) -> str:
+    """Quote the names that R can read and Python cannot, such as ``risk.class`` and ``x.1``."""
+
+    def replace(match: re.Match[str]) -> str:
+        name = match[2] if match[3] in _IN_EXPRESSIONS else match[3] or match[2]
+        awkward = name and any(iskeyword(part) or part[:1].isdigit() for part in name.split("."))
+        return quote(name) if awkward else match[0]
+
+    return _DOTTED.sub(replace, text)
+
+
+def with_r_operators(text: str) -> str:
+    """Python would read ``x^2`` as an exclusive or, and ``a == 1 | b == 1`` as a chain."""
+    return _OPERATOR.sub(lambda match: match[1] or _IN_PYTHON[match[0][0]], text)
+
+
+@lru_cache(maxsize=512)
+def python_source(text: str) -> str:
+    """Turn backticks into calls of Q, so that Python can read the text."""
+
+    def replace(match: re.Match[str]) -> str:
+        if match[2] is not None:
+            return quote(match[2])
+        # Python folds some letters together (the micro sign and mu), which would lose the column.
+        folded = match[3] and not match[3].isascii() and _identifier(match[3]) != match[3]
+        return quote(match[3]) if folded else match[0]
+
+    return _QUOTED.sub(replace, with_r_operators(with_r_names(text)))
+
+
+def _identifier(word: str) -> str | None:
+    return parse(word).id if word.isidentifier() else None  # type: ignore[attr-defined]
+
+
+def parse(source: str) -> ast.expr:
+    """Parse Python source, within the nesting limit."""
+    try:
+        tree = ast.parse(source.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        raise FormulaError(f"{source[:80]!r} is not a valid expression: {error}.") from None
+    level: list[ast.AST] = [tree]
+    depth = 0
+    while level := [child for node in level for child in ast.iter_child_nodes(node)]:
+        depth += 1
+    limits.check(depth, 3 * limits.NESTING, "levels of nesting", "Compute the column beforehand.")
+    return tree
+
+
+def called(node: ast.AST) -> str | None:
+    """The name of the function, if the node is a plain call."""
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def dotted(node: ast.AST) -> str | None:
+    if isinstance(node, ast.Name):
+        return node.id
+    if isinstance(node, ast.Attribute) and (stem := dotted(node.value)):
+        return f"{stem}.{node.attr}"
+    return None
+
+
+def quoted(node: Any) -> str | None:
+    if called(node) == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+        return str(node.args[0].value)
+    return None
+
+
+class _Unquote(ast.NodeTransformer):
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        name = quoted(node)
+        return self.generic_visit(node) if name is None else ast.Name(name)
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        return _joined(node.op, [self.visit(value) for value in node.values])
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        # ``(a or b) == 1`` would lose its brackets as ``a | b == 1``.
+        sides = [
+            self.generic_visit(side) if isinstance(side, ast.BoolOp) else self.visit(side)
+            for side in (node.left, *node.comparators)
+        ]
+        return ast.Compare(sides[0], node.ops, sides[1:])  # type: ignore[arg-type]
+
+
+def _joined(op: ast.boolop, values: list[ast.expr]) -> ast.expr:
+    join = ast.BitAnd() if isinstance(op, ast.And) else ast.BitOr()
+    return reduce(lambda a, b: ast.BinOp(a, join, b), values)
+
+
+class _ByRow(ast.NodeTransformer):
+    """``and``, ``or``, ``not``, ``in`` and ``a < x < b`` act on each row, as in pandas' query."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        if any(isinstance(value, ast.Constant) for value in node.values):
+            raise FormulaError(
+                "'&' and '|' join whole conditions, as in x == 1 | x == 2, or x in [1, 2]. "
+                "For bits, use np.bitwise_and."
+            )
+        return _joined(node.op, [self._flag(value, ast.NotEq()) for value in node.values])
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        negated = isinstance(node.op, ast.Not | ast.Invert)
+        return self._flag(node.operand, ast.Eq()) if negated else self.generic_visit(node)
+
+    def visit_Compare(self, node: Any) -> ast.AST:
+        self.generic_visit(node)
+        pairs = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
+        return _joined(ast.And(), list(starmap(_comparison, pairs)))
+
+    def _flag(self, node: ast.expr, against_zero: ast.cmpop) -> ast.expr:
+        if isinstance(node, ast.Compare | ast.BoolOp) and isinstance(against_zero, ast.NotEq):
+            return self.visit(node)
+        return ast.Compare(self.visit(node), [against_zero], [ast.Constant(0)])
+
+
+def _comparison(left: ast.expr, op: ast.cmpop, right: ast.expr) -> ast.expr:
+    left = copy.deepcopy(left)  # The middle of a chain stands twice, and binding changes it.
+    if not isinstance(op, ast.In | ast.NotIn) or isinstance(left, ast.Constant):
+        return ast.Compare(left, [op], [right])
+    among = ast.Call(ast.Attribute(left, "isin"), [right], [])
+    return among if isinstance(op, ast.In) else ast.UnaryOp(ast.Invert(), among)
+
+
+class _Counting(ast.NodeTransformer):
+    """NumPy adds two flags as ``or``, and pandas negates one as ``not``. Both count as 0 and 1."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Add | ast.Sub):
+            node.left = ast.Call(ast.Name("_sf_count"), [node.left], [])
+        return node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.USub) and not isinstance(node.operand, ast.Constant):
+            node.operand = ast.Call(ast.Name("_sf_count"), [node.operand], [])
+        return node
+
+
+def _count(value: Any) -> Any:
+    return value * 1 if getattr(getattr(value, "dtype", None), "kind", "") == "b" else value
+
+
+HELPERS = {"_sf_count": _count}
+"""What the text from `code_of` needs when it is run."""
+
+
+def code_of(tree: ast.expr) -> str:
+    """The text to run."""
+    return ast.unparse(_Counting().visit(tree))
+
+
+def by_row(source: str) -> ast.expr:
+    """Parse an expression over columns."""
+    return _ByRow().visit(parse(source))
+
+
+@lru_cache(maxsize=512)
+def label_of(source: str) -> str:
+    """The expression without its quoting."""
+    return ast.unparse(_Unquote().visit(parse(source)))
