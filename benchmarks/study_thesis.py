@@ -145,13 +145,14 @@ def strata_variants(run):
         }
 
     columns = [
-        run(partial(strata, censored=censored), analyze)["rejection"] for censored in PATTERNS
+        run(partial(strata, censored=censored), analyze, 10_000)["rejection"]
+        for censored in PATTERNS
     ]
     power = run(partial(strata, hazard_ratios=(1.5, 1.5), censored=PATTERNS[1]), analyze, 1000)[
         "rejection"
     ]
     rows = [
-        [name, *(percent(c[name], 0.05) for c in columns), percent(power[name])]
+        [name, *(percent(c[name], 0.05, 10_000) for c in columns), percent(power[name])]
         for name in power.index
     ]
     return ["Variant", *(f"Level, {a:.0%}, {b:.0%}" for a, b in PATTERNS), "Power, 20%, 50%"], rows

@@ -192,3 +192,28 @@ def test_a_gross_outlier_leaves_the_derivatives_right(dist, outlier):
 def test_a_time_of_zero_is_an_error():
     with pytest.raises(sf.errors.DataError, match="0|zero"):
         sf.aft("Surv(time) ~ 1", {"time": [0, 1, 2, 3]}).fit()
+
+
+@pytest.mark.parametrize("dist", LAWS)
+@pytest.mark.parametrize("case", ["right", "mixed", "counts", "offset"])
+def test_likelihood_ratio_is_that_of_separate_fits(case, dist):
+    formula, options = CASES[case]
+    full, small, null = (
+        sf.aft(formula.replace("age + sex", side), lung(), dist=dist, **options).fit()
+        for side in ("age + sex", "age", "1")
+    )
+    for test, other, df in (full.lr_test(), null, 2), (small.lr_test(full), small, 1):
+        assert_allclose((test.statistic, test.df), (2 * (full.llf - other.llf), df), rtol=1e-9)
+
+
+def test_likelihood_ratio_needs_nested_laws_and_terms():
+    weibull, exponential, lognormal = (
+        sf.aft(RIGHT, lung(), dist=dist).fit() for dist in ("weibull", "exponential", "lognormal")
+    )
+    assert weibull.lr_test(exponential).df == 1
+    with pytest.raises(sf.errors.DataError, match="distribution"):
+        lognormal.lr_test(exponential)
+    with pytest.raises(sf.errors.DataError, match="not nested"):
+        weibull.lr_test(sf.aft("Surv(time, dead) ~ family", lung()).fit())
+    with pytest.raises(sf.errors.DataError, match="no intercept"):
+        sf.aft(RIGHT + " - 1", lung()).fit().lr_test()

@@ -78,7 +78,9 @@ def test_dtypes(model):
     data.loc[20, "g"] = None
     expected = numbers(model.fit(data.drop(20)))
     for convert in DTYPES.values():
-        assert_same(model.fit(convert(data)), expected)
+        with np.errstate(invalid="ignore"):  # pandas 2 tries to cast inf to an integer.
+            converted = convert(data)
+        assert_same(model.fit(converted), expected)
 
 
 @every

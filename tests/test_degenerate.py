@@ -39,7 +39,11 @@ def calls(fit, data, plots):
         if name[0] == "_" or name in NOT_CALLED or (name.startswith("plot") and not plots):
             continue
         parameters = inspect.signature(getattr(fit, name)).parameters
-        given = {k: required[k] for k, p in parameters.items() if p.default is p.empty}
+        given = {
+            k: required[k]
+            for k, p in parameters.items()
+            if p.default is p.empty and p.kind is not p.VAR_KEYWORD
+        }
         yield name, given | ({"n_resamples": 3, "rng": 0} if name == "bootstrap" else {})
 
 

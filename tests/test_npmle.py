@@ -263,3 +263,18 @@ def test_100_000_rows_converge_in_linear_memory(exact):
         tracemalloc.stop()
     assert fit.converged and peak < 1000 * n
     assert (np.abs(found["survival"] - np.exp([-1 / 3, -1])) < 4 * found["se"]).all()
+
+
+def test_a_spike_in_the_errors_does_not_set_a_quantiles_limit():
+    rng, spikes = np.random.default_rng(0), 0
+    for _ in range(5):
+        fit = sf.npmle(
+            f"{Y} ~ 1", sf.simulate.visits(rng.exponential(size=300), 3, 1, rng=rng)
+        ).fit()
+        table = fit.table
+        for q, lower in fit.quantile([0.3, 0.5, 0.7])[["q", "lower"]].to_numpy():
+            excluded = table.index[table["lower"] > 1 - q]
+            first = excluded.max() + 1 if len(excluded) else 0
+            assert lower == table["left"][first]
+            spikes += len(excluded) < first
+    assert spikes

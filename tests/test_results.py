@@ -238,3 +238,31 @@ def test_mice(model):
     assert_allclose(result.params, np.mean([r.params for r in pooled.results_list], axis=0))
     assert (np.abs(result.params - complete.params) < complete.bse).all()
     assert complete.params.index[0] in str(result.summary())
+
+
+def test_ratios_are_tested_against_one_on_the_log_scale():
+    fit = sf.coxph("Surv(t, e) ~ x + g", sample()).fit()
+    ratios = fit.ratios()
+    assert ratios.wald_test().statistic == pytest.approx(fit.wald_test().statistic)
+    for on_ratios, on_logs in ("x = 2", f"x = {np.log(2)}"), ("g[T.b] = g[T.c]",) * 2:
+        assert ratios.t_test(on_ratios).pvalue == pytest.approx(fit.t_test(on_logs).pvalue)
+    for meaningless in ("x = 0", "x + g[T.b] = 1"):
+        with pytest.raises(sf.errors.ArgumentError, match="positive number"):
+            ratios.t_test(meaningless)
+    drawn = fit.bootstrap(lambda again: again.ratios(), 30, rng=0)
+    z = np.log(drawn.params) / (drawn.bse / drawn.params)
+    assert drawn.tvalues.tolist() == pytest.approx(z.tolist())
+
+
+def test_estimates_refuse_what_only_a_regression_can_do():
+    means = sf.kaplan_meier("Surv(t, e) ~ g", sample()).fit().rmst(5)
+    for method in (means.predict, means.wald_test_terms):
+        with pytest.raises(sf.errors.ArgumentError, match="Estimates"):
+            method()
+
+
+def test_a_bootstrap_says_why_resamples_failed():
+    fit = sf.kaplan_meier("Surv(t, e) ~ 1", {"t": range(1, 21), "e": [1] * 11 + [0] * 9}).fit()
+    with pytest.warns(sf.errors.InferenceWarning, match="limits too narrow.*unreached median"):
+        drawn = fit.bootstrap(lambda again: again.quantile()["time"], 100, rng=0)
+    assert "gave no estimate" in str(drawn.summary())

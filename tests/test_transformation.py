@@ -312,3 +312,12 @@ def test_100_000_rows_in_linear_memory(method):
     assert peak < 2000 * len(data)
     assert abs(fit.params.item() - np.log(1.5)) < 4 * fit.bse.item() < 0.1
     assert 0 < se < 0.01
+
+
+def test_a_column_that_looks_like_probabilities_brings_a_warning():
+    data = sample(missing=True).assign(chance=lambda d: special.expit(d["w"]))
+    with pytest.warns(sf.errors.DataWarning, match="logistic model on that column"):
+        named = sf.transformation(FORMULA, data, selection="chance").fit()
+    assert_allclose(
+        named.params, sf.transformation(FORMULA, data, selection="~ chance").fit().params
+    )

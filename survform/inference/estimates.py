@@ -1,7 +1,7 @@
 """Numbers read from curves, with their joint covariance."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from survform._typing import Array, Rng
 from survform.errors import ArgumentError, DataError
 from survform.inference import resampling
 from survform.inference.result import Result, make_summary
-from survform.inference.wald import WaldResults, pairs_of
+from survform.inference.wald import WaldResults, combined, pairs_of
 from survform.numerics.arrays import ratio, root
 from survform.numerics.confidence import (
     CONF_TYPES,
@@ -37,7 +37,8 @@ class Estimates(Result, WaldResults):
 
     They have ``params``, ``bse``, ``cov_params()``, ``conf_int()``, ``t_test`` and ``wald_test``
     as a regression has. Names look like ``"sex[1]:time[365]"``. The limits of a probability are on
-    the scale that the curve was fitted with.
+    the scale that the curve was fitted with. Ratios are tested on the log scale, by default against
+    1: a hypothesis is ``"a = 1.5"`` or ``"a = b"``, and ``t_test`` shows logarithms.
 
     Examples
     --------
@@ -79,6 +80,35 @@ class Estimates(Result, WaldResults):
             return super().tvalues
         with np.errstate(all="ignore"):
             return np.log(self.params) * self.params / self.bse
+
+    def _overall(self) -> Any:
+        rows = super()._overall()
+        return (rows, np.ones(len(rows))) if self._interval == "ratio" else rows
+
+    def _constrained(self, rows: Array, null: Array, cov_p: Any) -> tuple[Array, Array, Array]:
+        if self._interval != "ratio":
+            return super()._constrained(rows, null, cov_p)
+        size, total = (rows != 0).sum(axis=1), rows.sum(axis=1)
+        single = (size == 1) & (null * total > 0)
+        if not (single | ((size == 2) & (total == 0) & (null == 0))).all():
+            raise ArgumentError(
+                f"A ratio is tested against a positive number, as in '{self._names[0]} = 1', or "
+                "against another ratio."
+            )
+        signs = np.where(single[:, None], rows != 0, np.sign(rows))
+        known = np.where(self._params > 0, self._params, np.nan)
+        cov = (self._cov if cov_p is None else np.asarray(cov_p)) / np.outer(known, known)
+        return *combined(signs, np.log(known), cov), np.log(ratio(null, total, 1.0))
+
+    def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: ask the fit that these estimates came from."""
+        raise ArgumentError("Estimates cannot predict. Use the fit that they came from.")
+
+    def wald_test_terms(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: use :meth:`wald_test` or :meth:`t_test_pairwise`."""
+        raise ArgumentError(
+            "Estimates have no terms. To compare groups, use difference().wald_test()."
+        )
 
     def _limits(self, alpha: float) -> tuple[Array, Array]:
         if self._draws is not None:
@@ -205,7 +235,9 @@ def bootstrapped(
         value = statistic(fit)
         return value.params if isinstance(value, Estimates) else value
 
-    observed = read(results)
+    observed = statistic(results)
+    ratios = isinstance(observed, Estimates) and observed._interval == "ratio"
+    observed = observed.params if isinstance(observed, Estimates) else observed
     params = np.asarray(observed, dtype=float).ravel()
     index = observed.index if isinstance(observed, pd.Series) else range(len(params))
     labelled = all(isinstance(name, str) for name in index) and len(set(index)) == len(params)
@@ -219,6 +251,8 @@ def bootstrapped(
         rng,
         n_jobs,
     )
+    failed = n_resamples - len(draws)
+    left_out = f", without {failed:,} that gave no estimate" if failed else ""
     return Estimates(
         "Bootstrap",
         pd.DataFrame(index=range(len(params))),
@@ -226,6 +260,7 @@ def bootstrapped(
         np.atleast_2d(np.cov(draws.T)),
         results.nobs,
         names=names,
+        interval="ratio" if ratios else "wald",
         draws=draws,
-        notes=(f"{len(draws):,} resamples.",),
+        notes=(f"{len(draws):,} resamples{left_out}.",),
     )

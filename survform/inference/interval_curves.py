@@ -243,8 +243,12 @@ class IntervalCurves(CurveResults):
         arguments.one_of("undefined", undefined, ("nan", "interpolate"))
         support = self._support(cell, cause)
         left, right = np.append(support.left, np.nan), np.append(support.right, np.nan)
+        # The error has spikes between small masses. As the true curve only rises, an upper limit
+        # also bounds it at all earlier times, and a lower limit at all later ones.
+        value, upper, lower = np.nan_to_num(curves)
+        upper = np.minimum.accumulate(upper[::-1])[::-1]
         j, early, late = (
-            np.searchsorted(np.maximum.accumulate(np.nan_to_num(c)), q - ROUNDING) for c in curves
+            np.searchsorted(np.maximum.accumulate(c), q - ROUNDING) for c in (value, upper, lower)
         )
         right = np.where(np.isinf(right), np.nan, right)
         left = right if self._steps_only else left

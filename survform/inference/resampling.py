@@ -119,27 +119,28 @@ def bootstrap(
     curves = design.matrix is None
     draw = _Bootstrap(design, within, curves)
 
-    def task(rng: np.random.Generator) -> Array | None:
+    def task(rng: np.random.Generator) -> Array | str:
         counts = draw(rng)
         if curves and not np.bincount(within.codes, counts, len(within)).all():
-            return None
+            return "A curve had no rows."
         try:
             values = statistic(design.repeated(counts))
-        except (DataError, ArgumentError):  # Such as a time past this resample's follow-up.
-            return None
-        return (
-            values
-            if values.shape == required.shape and np.isfinite(values[required]).all()
-            else None
-        )
+        except (DataError, ArgumentError) as error:  # Such as a time past the follow-up.
+            return str(error)
+        whole = values.shape == required.shape and np.isfinite(values[required]).all()
+        return values if whole else "A value was missing, as an unreached median is."
 
-    draws = [one for one in replicate(task, count, rng, n_jobs, "bootstrap") if one is not None]
+    found = replicate(task, count, rng, n_jobs, "bootstrap")
+    draws = [one for one in found if not isinstance(one, str)]
+    cause = next((f"The first failure: {one}" for one in found if isinstance(one, str)), "")
     if len(draws) < max(2, count / 2):
-        raise DataError(f"Only {len(draws)} of {count} resamples gave an estimate: too few to use.")
+        raise DataError(
+            f"Only {len(draws)} of {count} resamples gave an estimate: too few to use. {cause}"
+        )
     if len(draws) < count:
         warn(
             f"{count - len(draws)} of {count} resamples gave no estimate and were left out, so "
-            "the errors may be too small.",
+            f"the errors may be too small and the limits too narrow. {cause}",
             InferenceWarning,
         )
     return np.array(draws)

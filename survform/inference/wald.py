@@ -47,6 +47,16 @@ def pairs_of(size: int) -> list[tuple[int, int]]:
     return list(combinations(range(size), 2))
 
 
+def combined(rows: Array, params: Array, cov: Array) -> tuple[Array, Array]:
+    """Linear combinations and their covariance. A NaN spoils only the rows that use it."""
+    effect = rows @ np.nan_to_num(params)
+    effect[(rows != 0) @ np.isnan(params)] = np.nan
+    spread = rows @ np.nan_to_num(cov) @ rows.T
+    unknown = (rows != 0) @ np.isnan(cov.diagonal())
+    spread[unknown] = spread[:, unknown] = np.nan
+    return effect, spread
+
+
 class WaldResults(LikelihoodModelResults):
     """Wald inference that does not depend on statsmodels' choice of formula engine.
 
@@ -122,16 +132,13 @@ class WaldResults(LikelihoodModelResults):
                 f"The hypothesis cannot be read ({reason}). The names are "
                 f"{arguments.listing(self._names, 20)}."
             ) from None
-        return self._combine(constraint.coefs, cov_p) + (constraint.constants.ravel(),)
+        return self._constrained(constraint.coefs, constraint.constants.ravel(), cov_p)
+
+    def _constrained(self, rows: Array, null: Array, cov_p: Any) -> tuple[Array, Array, Array]:
+        return *self._combine(rows, cov_p), null
 
     def _combine(self, rows: Array, cov_p: Any = None) -> tuple[Array, Array]:
-        cov = self._cov if cov_p is None else np.asarray(cov_p)
-        effect = rows @ np.nan_to_num(self._params)
-        effect[(rows != 0) @ np.isnan(self._params)] = np.nan
-        spread = rows @ np.nan_to_num(cov) @ rows.T
-        unknown = (rows != 0) @ np.isnan(cov.diagonal())
-        spread[unknown] = spread[:, unknown] = np.nan
-        return effect, spread
+        return combined(rows, self._params, self._cov if cov_p is None else np.asarray(cov_p))
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None

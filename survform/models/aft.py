@@ -14,7 +14,7 @@ from survform.formula.build import Needs
 from survform.formula.design import Design
 from survform.formula.newdata import NewRows
 from survform.inference.fitting import Fit, RegressionModel
-from survform.inference.regression import RegressionResults
+from survform.inference.likelihood_ratio import LikelihoodRatio
 from survform.models._options import Shared, builder, documented
 from survform.numerics.aft import AftLikelihood
 from survform.numerics.arrays import root
@@ -187,7 +187,7 @@ class AFT(RegressionModel):
         )
 
 
-class AFTResults(RegressionResults):
+class AFTResults(LikelihoodRatio):
     """A fitted accelerated failure time model. The log scales are the last of `params`.
 
     Examples
@@ -204,6 +204,18 @@ class AFTResults(RegressionResults):
     def bic(self) -> float:
         """Schwarz's criterion, with the number of rows as the sample size."""
         return float(-2 * self.llf + np.log(self.nobs) * self.df_model)
+
+    def _null_model(self) -> tuple[float, int]:
+        design, model = self._design, self.model
+        if not model._intercept:
+            raise DataError("With no intercept there is no null model. Pass a nested fit.")
+        likelihood, jacobian = model._likelihood(design, np.empty((len(design), 0)))
+        null = maximize(likelihood, model._guess(likelihood), model._maxiter)
+        return null.point.value + jacobian, len(self._overall())
+
+    def _same_family(self, larger: Any) -> bool:
+        pair = self.model.dist, larger.model.dist
+        return pair[0] == pair[1] or pair == ("exponential", "weibull")
 
     def _own_facts(self) -> dict[str, Any]:
         return {"Distribution": self.model.dist}

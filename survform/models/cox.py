@@ -8,12 +8,13 @@ import pandas as pd
 
 from survform import arguments
 from survform._typing import Array, Rng
-from survform.errors import ArgumentError, DataError, InferenceWarning, warn
+from survform.errors import ArgumentError
 from survform.formula.build import Needs
 from survform.formula.design import Design
 from survform.inference.cox_curves import CoxCurves
 from survform.inference.cox_diagnostics import CoxDiagnostics
 from survform.inference.hypothesis import TestResult
+from survform.inference.likelihood_ratio import LikelihoodRatio
 from survform.inference.relative_risk import RelativeRiskModel
 from survform.models._options import Shared, builder, documented
 from survform.numerics.concordance import concordance
@@ -117,7 +118,7 @@ class CoxPH(RelativeRiskModel):
         )
 
 
-class CoxPHResults(CoxCurves, CoxDiagnostics):
+class CoxPHResults(CoxCurves, CoxDiagnostics, LikelihoodRatio):
     """A fitted Cox model.
 
     Attributes
@@ -163,42 +164,11 @@ class CoxPHResults(CoxCurves, CoxDiagnostics):
         self._overall()
         return self._score_test
 
-    def _lr(self, llf: float, df: int, table: pd.DataFrame) -> TestResult:
-        empty, statistic = np.empty(0), max(2 * (self.llf - llf), 0.0)
-        return TestResult(
-            "Likelihood-ratio test", statistic, df, self.nobs, empty, np.empty((0, 0)), [], table
-        )
+    def _null_model(self) -> tuple[float, int]:
+        return self.llnull, self.df_model
 
-    def _warn_of_dependence(self) -> None:
-        description = self.model._description
-        if description.n_clusters or description.weighted:
-            message = (
-                "A likelihood-ratio test ignores clusters and sampling weights. Use a Wald test."
-            )
-            warn(message, InferenceWarning)
-
-    def lr_test(self, other: "CoxPHResults | None" = None) -> TestResult:
-        """The likelihood-ratio test against a nested fit, or by default against no covariates.
-
-        Examples
-        --------
-        >>> lung = sf.datasets.load("lung")
-        >>> small = sf.coxph("Surv(time, status == 2) ~ sex", lung).fit()
-        >>> large = sf.coxph("Surv(time, status == 2) ~ sex + age", lung).fit()
-        >>> large.lr_test(small)
-        <Likelihood-ratio test: chi2=3.49, df=1, p=0.06176>
-        """
-        self._warn_of_dependence()
-        if other is None:
-            self._overall()
-            return self._lr(self.llnull, self.df_model, pd.DataFrame())
-        if not isinstance(other, CoxPHResults):
-            raise ArgumentError("lr_test compares two fitted Cox models.")
-        small, large = sorted((self, other), key=lambda fit: fit.df_model)
-        _require_nested(small, large)
-        rows = [(fit.llf, fit.df_model, fit.aic) for fit in (small, large)]
-        table = pd.DataFrame(rows, [small.model.formula, large.model.formula], ["llf", "df", "aic"])
-        return large._lr(small.llf, large.df_model - small.df_model, table)
+    def _same_family(self, larger: Any) -> bool:
+        return self.model.ties == larger.model.ties
 
     def lr_test_terms(self, *, sequential: bool = False) -> TestResult:
         """A likelihood-ratio test of each term, in the ``table`` of the overall test.
@@ -261,36 +231,3 @@ class CoxPHResults(CoxCurves, CoxDiagnostics):
             if dependent
             else []
         )
-
-
-def _require_nested(small: CoxPHResults, large: CoxPHResults) -> None:
-    """Two fits to other rows, or that are not nested, would give a number that means nothing."""
-    few, many = small._design, large._design
-    same = small.model.ties == large.model.ties and all(
-        np.array_equal(one, other)  # type: ignore[arg-type]
-        for one, other in zip(*(_outcomes(design) for design in (few, many)), strict=True)
-    )
-    if not same:
-        raise DataError(
-            f"The fits differ in their rows ({small.nobs} and {large.nobs}), outcome, strata, "
-            "weights or ties. If one dropped rows with missing values, fit both to the same subset."
-        )
-    inner, outer = small.model._covariates(few), large.model._covariates(many)
-    shift = np.zeros(len(few)) + sum(
-        sign * d.offset for sign, d in ((1, few), (-1, many)) if d.offset is not None
-    )
-    inner = np.column_stack((inner, shift - shift.mean()))
-    left = inner - outer @ np.linalg.lstsq(outer, inner)[0]
-    if small.df_model == large.df_model or np.abs(left).max() > 1e-6 * max(np.abs(inner).max(), 1):
-        raise DataError("The models are not nested. Compare them by their aic.")
-
-
-def _outcomes(design: Design) -> tuple[Array | None, ...]:
-    response = design.response
-    return (
-        response.time,
-        response.start,
-        response.status,
-        design.weight,
-        pd.factorize(design.strata.codes)[0],
-    )

@@ -181,16 +181,18 @@ class MarginalCoxResults(CoxDiagnostics):
             )
         return np.arange(len(self._names)).reshape(len(self.model.endpoints), -1).T
 
-    def wald_test_endpoints(self, term: str | None = None, *, equal: bool = False) -> TestResult:
+    def wald_test_endpoints(
+        self, term_name: str | None = None, *, equal: bool = False
+    ) -> TestResult:
         """Test that a term has no effect on any endpoint, or with `equal` the same effect on all.
 
-        With no `term`, the test is of all terms together, and its ``table`` has each of them.
+        With no `term_name`, the test is of all terms together, and its ``table`` has each of them.
         """
         places, unit, kept = self._by_endpoint(), np.eye(len(self._names)), self._fitted.kept
         terms = {one.name: one for one in self.model._encoding.encoder.terms}
-        if term is not None:
-            arguments.one_of("term", term, terms)
-            terms = {term: terms[term]}
+        if term_name is not None:
+            arguments.one_of("term_name", term_name, terms)
+            terms = {term_name: terms[term_name]}
         blocks = {}
         for name, one in terms.items():
             sets = [unit[row[kept[row]]] for row in places[[*one.columns]]]

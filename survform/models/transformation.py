@@ -8,7 +8,7 @@ import numpy as np
 
 from survform import arguments
 from survform._typing import Array, Rng
-from survform.errors import ArgumentError, DataError, InferenceWarning, warn
+from survform.errors import ArgumentError, DataError, DataWarning, InferenceWarning, warn
 from survform.formula import matrix
 from survform.formula.build import Builder, Extra, Needs, censoring_groups
 from survform.formula.design import Design
@@ -69,6 +69,14 @@ def _inputs(made: Builder, selection: Any, censoring: str | None) -> Extra:
                 "Correct them.",
             )
         predictors = matrix.build(table, terms, made.options.engine, True) if modelled else None
+        if modelled and selection in table.source:
+            column = table.evaluate(terms[0][0])
+            if column.kind == "number" and ((column.values > 0) & (column.values <= 1)).all():
+                warn(
+                    f"selection={selection!r} fits a logistic model on that column. If it holds "
+                    f"the probabilities, pass data[{selection!r}]; if not, write '~ {selection}'.",
+                    DataWarning,
+                )
         return Inputs(groups.read(table), predictors, known)
 
     return Extra(groups.expressions + flat(terms) + given, read, selection is not None)
