@@ -344,3 +344,13 @@ def test_size_limit_of_predictions(model):
 def test_size_limit_of_estimates(model):
     with pytest.raises(LimitError):
         model.fit(DATA).at(np.linspace(0, 10, 100_000))
+
+
+@pytest.mark.parametrize("side", ["x + g", "x * g"])
+def test_terms_are_added_in_the_formulas_order_under_either_engine(side):
+    first, second = (
+        sf.coxph(f"Surv(t, e) ~ {side}", DATA, engine=engine).fit().lr_test_terms(sequential=True)
+        for engine in ("formulaic", "patsy")
+    )
+    assert list(first.table.index[:2]) == ["x", "g"]
+    pd.testing.assert_frame_equal(first.table, second.table)

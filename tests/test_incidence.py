@@ -355,3 +355,20 @@ def test_generators_follow_their_theory(kind):
     truth = [p * law.cdf(times) for p, law in zip([*shares, 1], [*laws, censoring], strict=True)]
     assert (np.abs(got.incidence - np.ravel(truth)) < 4 * got.se).all()
     assert got.se.max() < 0.015
+
+
+def test_a_split_into_episodes_is_not_a_censoring():
+    data = sf.datasets.load("marubini").assign(id=lambda d: d.index, start=0)
+    split = sf.split_episodes(data.drop(columns="start"), "time", "cause", cuts=[5, 20])
+    split = split.sample(frac=1, random_state=0)
+    for read, function, status in (
+        (lambda fit: fit.median_followup(), sf.kaplan_meier, "cause > 0"),
+        (lambda fit: fit.censoring().predict([30, 60]), sf.cumulative_incidence, "cause"),
+    ):
+        formula = f"Surv(start, time, {status}) ~ group"
+        found, expected = (
+            read(function(formula + " + cluster(id)", d).fit()) for d in (split, data)
+        )
+        pd.testing.assert_frame_equal(found, expected)
+        with pytest.warns(sf.errors.InferenceWarning, match="episodes"):
+            read(function(formula, split).fit())

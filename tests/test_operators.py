@@ -21,6 +21,7 @@ MEANINGS = {
     "(a & b) == 0": (A == 0) | (B == 0),
     "!on & a != 2": ~ON & (A != 2),
     "~a": A == 0,
+    "a %in% 4": A == 4,
     "a %in% [1, 2]": A.isin([1, 2]),
     "g == 'a|b' or g == 'a' or b^2 > 9": (DATA["g"] == "a") | (B > 3),
     "(a > 2) + (b > 3) + on": 1 * (A > 2) + 1 * (B > 3) + 1 * ON,
@@ -114,3 +115,55 @@ def test_the_callers_rowwise_functions_are():
     made = DATA.assign(a=A // 2, b=B // 2)
     expected = sf.coxph("Surv(t, e) ~ x + strata(a) + offset(b)", made).fit()
     assert_allclose(fit.predict_survival(DATA[:5], 3), expected.predict_survival(made[:5], 3))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "np.where(on, dose, 0)",
+        "np.where(~on, 0, np.log1p(dose * 1) * 0 + dose)",
+        "I(dose.where(on, 0))",
+        "I(dose.mask(x <= 0, other=0))",
+        "np.select([x <= 0, dose > 3], [0, dose], default=dose)",
+        "np.where(on, np.where(dose > 3, dose, dose), 0)",
+    ],
+)
+def test_a_branch_not_taken_needs_no_value(text):
+    data = DATA.assign(dose=B.where(ON).mask(DATA["id"] < 10))
+    expected = sf.coxph("Surv(t, e) ~ made", data.assign(made=data["dose"].where(ON, 0))).fit()
+    assert 0 < expected.n_dropped < 10
+    for engine in ("formulaic", "patsy"):
+        fit = sf.coxph(f"Surv(t, e) ~ {text}", data, engine=engine).fit()
+        assert fit.n_dropped == expected.n_dropped
+        assert_allclose(fit.params, expected.params)
+        assert_allclose(fit.predict(data).dropna(), expected.predict(), atol=1e-12)
+
+
+def test_choices_in_outcomes_and_subsets():
+    data = DATA.assign(died=DATA["t"].where(DATA["e"] == 1), seen=DATA["t"].where(DATA["e"] == 0))
+    fit = sf.kaplan_meier("Surv(np.where(e, died, seen), e) ~ 1", data).fit()
+    pd.testing.assert_frame_equal(fit.table, sf.kaplan_meier("Surv(t, e) ~ 1", data).fit().table)
+    for text in ("np.where(e, died, seen) > 2", "np.logical_or(died > 2, seen > 2)"):
+        assert sf.kaplan_meier("Surv(t) ~ 1", data, subset=text).nobs == (DATA["t"] > 2).sum()
+    filled = sf.coxph("Surv(t, e) ~ np.nan_to_num(np.where(died.isna(), x * died, x))", data)
+    assert filled.nobs == len(data)
+
+
+@pytest.mark.parametrize("engine", ["formulaic", "patsy"])
+@pytest.mark.parametrize(
+    "side",
+    [
+        "bs(x, df=5)",
+        "center(x) * g",
+        "standardize(x)",
+        "I(x > x.median())",
+        "b + strata(x > x.mean())",
+    ],
+)
+def test_frequencies_count_in_terms_of_the_whole_column(side, engine):
+    formula, copies = f"Surv(t, e) ~ {side}", np.where(ON, 4, 1)
+    fit = sf.coxph(formula, DATA, freq_weights=copies, engine=engine).fit()
+    expected = sf.coxph(formula, DATA.loc[DATA.index.repeat(copies)], engine=engine).fit()
+    assert_allclose([fit.params, fit.bse], [expected.params, expected.bse], rtol=1e-7)
+    with pytest.raises(sf.errors.LimitError, match="beforehand"):
+        sf.coxph(formula, DATA, freq_weights=copies * 10**7, engine=engine)

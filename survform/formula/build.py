@@ -179,6 +179,11 @@ class Builder:
 
     def _read(self, table: Table, present: list[Array], extra: Extra | None) -> Design:
         needs, specials, n = self.needs, self.specials, len(table)
+        weights, freq = (
+            table.numbers(self.weights[name]) if name in self.weights else None
+            for name in ("weights", "freq_weights")
+        )
+        table = table.counted(freq)
         responses = [
             outcome.read(table.select(flags), self.tolerance)
             for outcome, flags in zip(self.outcomes, present, strict=True)
@@ -197,10 +202,6 @@ class Builder:
         strata = factor_of(table, specials["strata"])
         if twice := set(groups.names) & set(strata.names):
             raise FormulaError(f"{twice.pop()!r} cannot be both a group and a stratum.")
-        weights, freq = (
-            table.numbers(self.weights[name]) if name in self.weights else None
-            for name in ("weights", "freq_weights")
-        )
         if (counts := _counts(table)) is not None:
             freq = counts if freq is None else freq * counts
         first = self.outcomes[0]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from survform._typing import Array
+from survform.errors import InferenceWarning, warn
 from survform.formula.expressions import Expression
 from survform.formula.factors import Factor
 from survform.formula.matrix import Matrix
@@ -124,6 +125,32 @@ class Design:
         changes = {k: v[rows] for k in (*arrays, "index") if (v := getattr(self, k)) is not None}
         changes |= {k: v.take(rows) for k in parts if (v := getattr(self, k)) is not None}
         return replace(self, source=None, **changes)
+
+    def with_episodes_joined(self) -> "Design":
+        """One row for each unbroken stay of a cluster on a curve, as a split is no censoring."""
+        if self.response.start is None:
+            return self
+        (stops, start), event = self.ranks(), self.response.event
+        assert start is not None
+        owner = self.groups.cross(self.strata)[0].codes.astype(np.int64)
+        if self.cluster is not None:
+            owner = pd.factorize(owner * len(self) + self.cluster)[0]
+        begin, end = (owner * len(stops.grid) + rank for rank in (start, stops.by_row))
+        order = np.argsort(begin, kind="stable")
+        this, following = order[:-1], order[1:]
+        goes_on = (end[this] == begin[following]) & ~event[this] & (self.cluster is not None)
+        for weight in (self.weights, self.freq):
+            goes_on &= weight is None or weight[this] == weight[following]
+        first, last = order[np.append(True, ~goes_on)], order[np.append(~goes_on, True)]
+        if np.isin(end[last][~event[last]], begin[first]).any():
+            warn(
+                "Some rows are censored just when others enter. If they are episodes of one "
+                "subject, each split counts as a censoring here: add cluster(id), with one weight "
+                "for each subject.",
+                InferenceWarning,
+            )
+        joined = self.take(last)
+        return replace(joined, response=replace(joined.response, start=self.response.start[first]))
 
     def compact(self) -> "Design":
         """After `take`: drop the levels that no row has, and count the rows again."""

@@ -161,6 +161,7 @@ def _comparison(left: ast.expr, op: ast.cmpop, right: ast.expr) -> ast.expr:
     left = copy.deepcopy(left)  # The middle of a chain stands twice, and binding changes it.
     if not isinstance(op, ast.In | ast.NotIn) or isinstance(left, ast.Constant):
         return ast.Compare(left, [op], [right])
+    right = ast.List([right]) if isinstance(right, ast.Constant) else right
     among = ast.Call(ast.Attribute(left, "isin"), [right], [])
     return among if isinstance(op, ast.In) else ast.UnaryOp(ast.Invert(), among)
 

@@ -7,6 +7,14 @@ from functools import lru_cache
 from typing import Any
 
 from survform.errors import FormulaError
+from survform.formula.branches import (
+    HANDLE_MISSING,
+    Excuses,
+    branches,
+    function_of,
+    functions,
+    is_elementwise,
+)
 from survform.formula.dialect import (
     R_NAMES,
     by_row,
@@ -19,14 +27,6 @@ from survform.formula.dialect import (
 )
 
 _FACTOR_CALLS = ("C", "factor")
-_HANDLE_MISSING = frozenset(
-    ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "fmin", "fmax")
-)
-_ELEMENTWISE = frozenset(
-    ("I", "C", "factor", "Q", "isin", "between", "abs", "log", "exp", "sqrt", "floor", "ceil")
-    + ("round", "where", "minimum", "maximum", "clip", "startswith", "endswith", "contains")
-    + ("isna", "isnull", "notna", "notnull", "isnan")
-)
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,8 @@ class Expression:
         The reference, when the expression is just a column.
     elementwise
         Each row's value is known to depend on that row alone.
-    junctions
-        Its outermost ``a & b`` and ``a | b``. They decide when their own columns count as missing.
+    choices
+        Its outermost choices. They decide when their own columns count as missing.
     """
 
     label: str
@@ -73,25 +73,15 @@ class Expression:
     names: tuple[str, ...] = ()
     column: Reference | None = None
     elementwise: bool = True
-    junctions: tuple["Junction", ...] = ()
+    choices: tuple["Choice", ...] = ()
 
 
 @dataclass(frozen=True)
-class Junction:
-    """Two conditions. One that has the `decisive` value settles the row, as in R and SQL."""
+class Choice:
+    """Such as ``a & b`` or ``np.where(c, a, b)``. As in R, a row needs only the parts it uses."""
 
-    decisive: bool
-    sides: tuple[Expression, ...]
-
-
-def _functions(tree: ast.AST) -> set[str]:
-    calls = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    return {getattr(call, "attr", None) or getattr(call, "id", "") for call in calls}
-
-
-def _is_elementwise(tree: ast.AST) -> bool:
-    indexed = any(isinstance(node, ast.Subscript) for node in ast.walk(tree))
-    return not indexed and _functions(tree) <= _ELEMENTWISE
+    parts: tuple[Expression, ...]
+    excuses: tuple[tuple[int, int, bool], ...]
 
 
 @lru_cache(maxsize=512)
@@ -114,19 +104,19 @@ class Binder:
             alias = self._alias(whole)
             return Expression(name, alias, ((alias, whole),), (), whole)
         tree = by_row(source)
-        elementwise = _is_elementwise(tree)
+        elementwise = is_elementwise(tree)
         self._found: dict[str, Reference] = {}
         self._names: list[str] = []
-        self._junctions: list[Junction] = []
-        self._in_junction = False
-        self._always_tolerant = bool(_functions(tree) & _HANDLE_MISSING)
+        self._choices: list[Choice] = []
+        self._shielded = False
+        self._always_tolerant = bool(functions(tree) & HANDLE_MISSING)
         bound = self._visit(tree, "auto" if role == "label" else role, tolerant)
         column = None
         if called(bound) in _FACTOR_CALLS and len(bound.args) == 1 and not bound.keywords:
             column = self._found.get(dotted(bound.args[0]) or "")
         references, names = tuple(self._found.items()), tuple(dict.fromkeys(self._names))
-        code, junctions = code_of(bound), tuple(self._junctions)
-        return Expression(label_of(source), code, references, names, column, elementwise, junctions)
+        code, choices = code_of(bound), tuple(self._choices)
+        return Expression(label_of(source), code, references, names, column, elementwise, choices)
 
     def _alias(self, reference: Reference) -> str:
         return self._aliases.setdefault(reference, f"_sf{len(self._aliases)}_")
@@ -134,16 +124,22 @@ class Binder:
     def _visit(self, node: Any, role: str, tolerant: bool, texts: tuple[str, ...] = ()) -> Any:
         name = quoted(node) or dotted(node)
         if name is not None and (self._is_column(name) or quoted(node)):
-            tolerant = tolerant or self._always_tolerant or self._in_junction
+            tolerant = tolerant or self._always_tolerant or self._shielded
             reference = Reference(name, role, tolerant, texts)
             self._found[self._alias(reference)] = reference
             return ast.Name(self._alias(reference))
-        if self._starts_junction(node):
-            inner, self._in_junction = Binder(self._is_column), True
-            sides = tuple(inner.bind(ast.unparse(side), "text") for side in (node.left, node.right))
-            self._junctions.append(Junction(isinstance(node.op, ast.BitOr), sides))
+        found = self._branches(node)
+        if found:
+            inner, conditions = Binder(self._is_column), {j for _, j, _ in found[1]}
+            parts = [
+                inner.bind(f"({text}) != 0" if j in conditions else text, "text", tolerant)
+                for j, text in enumerate(map(ast.unparse, found[0]))
+            ]
+            self._choices.append(Choice(tuple(parts), tuple(found[1])))
+        if found or (function_of(node) in HANDLE_MISSING and not self._shielded):
+            self._shielded = True
             self._visit(node, role, tolerant)
-            self._in_junction = False
+            self._shielded = False
         elif isinstance(node, ast.Name):
             self._names.append(node.id)
         elif isinstance(node, ast.Attribute):
@@ -163,11 +159,9 @@ class Binder:
                     setattr(node, field, [v and self._visit(v, role, tolerant) for v in value])
         return node
 
-    def _starts_junction(self, node: ast.AST) -> bool:
-        if self._in_junction or not isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr):
-            return False
-        guarded = self._always_tolerant and not _functions(node) & _HANDLE_MISSING
-        return not guarded and _is_elementwise(node)
+    def _branches(self, node: ast.AST) -> tuple[list[ast.expr], Excuses] | None:
+        guarded = self._always_tolerant and not functions(node) & HANDLE_MISSING
+        return None if self._shielded or guarded else branches(node)
 
     def _visit_call(self, node: ast.Call, tolerant: bool) -> None:
         if (name := quoted(node.func)) in R_NAMES:

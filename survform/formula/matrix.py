@@ -43,6 +43,8 @@ class Encoder:
         None when every term is one plain column, which needs no engine.
     rowwise
         False when a row's encoding was found to depend on the other rows.
+    written
+        The terms in the formula's order. `terms` are in the engine's.
     """
 
     expressions: tuple[Expression, ...]
@@ -52,6 +54,7 @@ class Encoder:
     engine: Engine | None = None
     intercept: bool = True
     rowwise: bool = True
+    written: tuple[str, ...] = ()
 
     def vectors(self, table: Table) -> list[Array]:
         """The columns of the matrix."""
@@ -127,12 +130,16 @@ def build(table: Table, terms: list[list[Expression]], engine: str, intercept: b
         encoder = _plain_encoder(expressions, factors, intercept)
         vectors = encoder.vectors(table)
     else:
+        long, first = table.repeated(expressions)
+        limits.check(size * len(long), limits.DESIGN_CELLS, "cells in the design", _IDENTIFIER)
         encoder, vectors = _engine_encoder(
-            table, Encoder(expressions, factors), terms, engine, intercept
+            long, Encoder(expressions, factors), terms, engine, intercept
         )
+        vectors = [vector[first] for vector in vectors]
     if len(set(encoder.names)) < len(encoder.names):
         raise FormulaError(f"Two columns of the design have the same name: {encoder.names}.")
-    return _standardized(table, vectors, encoder)
+    written = tuple(":".join(e.label for e in term) for term in terms)
+    return _standardized(table, vectors, replace(encoder, written=written))
 
 
 def _factors(table: Table, expressions: tuple[Expression, ...]) -> dict[str, Variable]:

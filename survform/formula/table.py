@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform import limits
 from survform._typing import Array
 from survform.arguments import listing
 from survform.errors import (
@@ -25,7 +26,7 @@ from survform.errors import (
 from survform.formula import columns
 from survform.formula.columns import Column
 from survform.formula.dialect import HELPERS, python_source, quote
-from survform.formula.expressions import Binder, Expression, Junction, Reference
+from survform.formula.expressions import Binder, Choice, Expression, Reference
 from survform.formula.frames import Source, as_array
 
 
@@ -64,6 +65,8 @@ class Table:
     ----------
     rows
         The positions in the source. None for all of them.
+    copies
+        The frequency weights, once they are known. A mean or a knot must count each row so often.
     notes
         What a summary should say of how the values were read.
     """
@@ -71,6 +74,7 @@ class Table:
     def __init__(self, source: Source, env: Mapping[str, Any]) -> None:
         self.source, self.env = source, env
         self.rows: Array | None = None
+        self.copies: Array | None = None
         self.notes: dict[str, None] = {}
         self.binder = Binder(lambda name: name in source or self._is_array(name))
         self._given: dict[str, Any] = {}
@@ -105,7 +109,31 @@ class Table:
         """The table of the flagged rows."""
         if keep.all():
             return self
-        rows, table = np.flatnonzero(keep), copy.copy(self)
+        table = self._take(np.flatnonzero(keep))
+        table.copies = None if self.copies is None else self.copies[keep]
+        return table
+
+    def counted(self, copies: Array | None) -> "Table":
+        """The same rows, with frequency weights."""
+        table = copy.copy(self)
+        table.copies = copies
+        return table
+
+    def repeated(self, expressions: Iterable[Expression]) -> tuple["Table", Any]:
+        """The rows as often as they count, if the expressions might care, and each first copy."""
+        whole = next((e.label for e in expressions if not e.elementwise), None)
+        if whole is None or self.copies is None:
+            return self, slice(None)
+        remedy = "Compute it beforehand, as a column."
+        limits.check(
+            self.copies.sum(), limits.REPEATED_ROWS, f"weighted rows for {whole!r}", remedy
+        )
+        copies = self.copies.astype(np.intp)
+        return self._take(np.arange(len(self)).repeat(copies)), copies.cumsum() - copies
+
+    def _take(self, rows: Array) -> "Table":
+        table = copy.copy(self)
+        table.copies = None
         table.rows = rows if self.rows is None else self.rows[rows]
         table._clean = {name: column.take(rows) for name, column in self._clean.items()}
         table._read = {key: column.take(rows) for key, column in self._read.items()}
@@ -146,24 +174,27 @@ class Table:
         for expression in expressions:
             needed = [r for _, r in expression.references if not r.tolerant]
             found = [(reference.name, self.column(reference).missing()) for reference in needed]
-            found += [pair for one in expression.junctions for pair in self._unsettled(one).items()]
+            found += [pair for one in expression.choices for pair in self._in_use(one).items()]
             for name, absent in found:
                 if absent is not None and absent.any():
                     flags[name] = flags[name] | absent if name in flags else absent
         return flags
 
-    def _unsettled(self, junction: Junction) -> dict[str, Array]:
-        """The missing values that leave ``a & b`` or ``a | b`` unknown."""
-        by_side = [self.missing([side]) for side in junction.sides]
-        unsettled = np.ones(len(self), bool)
-        for side, flags in zip(junction.sides, by_side, strict=True):
-            known = ~any_of(flags, len(self))
-            if any(by_side) and known.any():
-                unsettled[known] &= self.select(known).evaluate(side).values != junction.decisive
-        return {
-            name: unsettled & (by_side[0].get(name, False) | by_side[1].get(name, False))
-            for name in by_side[0] | by_side[1]
-        }
+    def _in_use(self, choice: Choice) -> dict[str, Array]:
+        """The missing values that a choice cannot do without."""
+        by_part, n = [self.missing([part]) for part in choice.parts], len(self)
+        used, truths = np.ones((len(by_part), n), bool), {}
+        for i, j, value in choice.excuses:
+            if by_part[i] and j not in truths:
+                known, truths[j] = ~any_of(by_part[j], n), np.full(n, np.nan)
+                if known.any():
+                    truths[j][known] = self.select(known).evaluate(choice.parts[j]).values
+            if by_part[i]:
+                used[i] &= truths[j] != value
+        found: dict[str, Array] = {}
+        for rows, flags in zip(used, by_part, strict=True):
+            found |= {name: (rows & one) | found.get(name, False) for name, one in flags.items()}
+        return found
 
     def complete(self, expressions: Iterable[Expression]) -> Array:
         """The rows that have every value that the expressions need."""
@@ -220,6 +251,9 @@ class Table:
         for name in expression.names:
             if not (name in self.env or name in _BUILT_IN or hasattr(builtins, name)):
                 raise self.source.unknown(name)
+        long, first = self.repeated([expression])
+        if long is not self:
+            return long.evaluate(expression).take(first)
         values = {alias: self.series(reference) for alias, reference in expression.references}
         try:
             with np.errstate(all="ignore"):

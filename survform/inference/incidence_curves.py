@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
 
 def cause_code(cause: Any, causes: tuple[Any, ...]) -> int:
-    if not isinstance(cause, str | int | float | np.generic) or cause not in causes:
+    if not isinstance(cause, str | int | float | np.generic):
+        raise ArgumentError(f"Name one cause of {arguments.listing(causes, 20)}, not {cause!r}.")
+    if cause not in causes:
         known = arguments.listing(causes, 20) or "none, as there are no events"
         raise ArgumentError(
             f"The cause {cause!r} has no event in the data. The causes are {known}."

@@ -51,14 +51,17 @@ class LikelihoodRatio(RegressionResults):
             raise ArgumentError("lr_test compares two fitted models of the same kind.")
         small, large = sorted((self, other), key=lambda fit: fit.df_model)
         few, many = small._design, large._design
-        if not all(map(np.array_equal, _outcomes(few), _outcomes(many))) or not small._same_family(
-            large
-        ):
+        if len(few) != len(many):
             raise DataError(
-                f"The fits differ in their rows ({small.nobs} and {large.nobs}), outcome, strata, "
-                "weights, ties or distribution. If one dropped rows with missing values, fit both "
-                "to the same subset."
+                f"The fits differ in their rows ({small.nobs} and {large.nobs}). If one dropped "
+                "rows with missing values, fit both to the same subset."
             )
+        same = {
+            name: all(map(np.array_equal, parts, _data(many)[name]))
+            for name, parts in _data(few).items()
+        } | {"ties or distribution": small._same_family(large)}
+        if different := [name for name in same if not same[name]]:
+            raise DataError(f"The fits differ in their {different[0]}, so they cannot be compared.")
         if small.df_model == large.df_model or not _is_within(few, many):
             raise DataError("The models are not nested. Compare them by their aic.")
         rows = [(fit.llf, fit.df_model, fit.aic) for fit in (small, large)]
@@ -66,9 +69,13 @@ class LikelihoodRatio(RegressionResults):
         return large._lr(small.llf, large.df_model - small.df_model, table)
 
 
-def _outcomes(design: Design) -> tuple[Any, ...]:
-    response, strata = design.response, pd.factorize(design.strata.codes)[0]
-    return response.time, response.left, response.start, response.status, design.weight, strata
+def _data(design: Design) -> dict[str, list[Any]]:
+    response = design.response
+    return {
+        "rows or outcome": [response.time, response.left, response.start, response.status],
+        "weights": [design.weight],
+        "strata": [pd.factorize(design.strata.codes)[0]],
+    }
 
 
 def _columns(design: Design) -> Array:

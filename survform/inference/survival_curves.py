@@ -118,7 +118,14 @@ class SurvivalCurves(CountedCurves):
         return self._survival_quantiles(self._block.survival, self._se, q, plateau)
 
     def median_followup(self) -> pd.DataFrame:
-        """The median follow-up by reverse Kaplan-Meier, in the form of :meth:`quantile`."""
+        """The median follow-up by reverse Kaplan-Meier, in the form of :meth:`quantile`.
+
+        The episodes of a ``cluster(id)`` are joined first.
+        """
+        whole = self._design.with_episodes_joined() if self._entries is not None else None
+        return (self if whole is None else self._refit(whole))._reverse_median()
+
+    def _reverse_median(self) -> pd.DataFrame:
         block = censoring_block(self._table)
         se = root(block.survival_variance(self._sample))
         return self._survival_quantiles(block.survival, se, 0.5, "first")

@@ -53,7 +53,10 @@ def calibrated_logrank(
     arguments.one_of("method", method, ("logit", "local"))
     source: WithUnknownStrata | None = fitted.source
     if source is None:
-        raise DataError("calibrated_logrank needs curves fitted with strata() in their formula.")
+        raise DataError(
+            "calibrated_logrank needs curves with strata() in their formula, straight from fit(): "
+            "not conditional curves, and not a bootstrap's."
+        )
     if source.obstacle:
         raise DataError(f"The rows with a missing stratum cannot be used. {source.obstacle}")
     design = source.design or fitted

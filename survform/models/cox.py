@@ -179,7 +179,7 @@ class CoxPHResults(CoxCurves, CoxDiagnostics, LikelihoodRatio):
         overall, fit, model, design = self.lr_test(), self._fitted, self.model, self._design
         z, sets = model._covariates(design), model._risk_sets(design)
         rows, used, llf = {}, fit.kept.copy(), self.llf
-        for term in reversed(model._terms):
+        for term in map(self._term, reversed(model._encoding.encoder.written)):
             reduced = used.copy()
             reduced[[*term.columns]] = False
             likelihood = model._likelihood(design, z[:, reduced], sets)

@@ -185,7 +185,8 @@ class CumulativeIncidenceResults(CountedCurves, IncidenceCurves):
         >>> fit.censoring().predict(3)["incidence"].tolist()
         [0.25, 0.375]
         """
-        design, response = self._design, self._design.response
+        design = self._design.with_episodes_joined()
+        response = design.response
         several = response.reason is not None
         status = ~response.event * (1 + (response.reason if several else 0))  # type: ignore[operator]
         causes = response.reasons if several else ("censored",)
