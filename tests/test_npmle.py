@@ -278,3 +278,10 @@ def test_a_spike_in_the_errors_does_not_set_a_quantiles_limit():
             assert lower == table["left"][first]
             spikes += len(excluded) < first
     assert spikes
+
+
+def test_a_mean_that_rests_on_unseen_early_events_brings_a_warning():
+    data = {"left": [0, 1, 1.2], "right": [1.1, 3, None], "n": [400, 300, 300]}
+    with pytest.warns(sf.errors.InferenceWarning, match="before a first visit"):
+        sf.npmle(f"{Y} ~ 1", data, freq_weights="n").fit().rmst(2)
+    assert sf.npmle(f"{Y} ~ treat", BCDETER).fit().rmst(30).bse.gt(0).all()

@@ -306,10 +306,29 @@ class IntervalCurves(CurveResults):
             spreads.append(
                 self._unit_influence(cell, moves) if self._robust else gradient.T @ moves
             )
-        if not self._robust:
-            return np.concatenate(values), linalg.block_diag(*spreads)
-        totals = np.hstack(spreads)
-        return np.concatenate(values), totals.T @ totals
+        totals = np.hstack(spreads) if self._robust else None
+        cov = linalg.block_diag(*spreads) if totals is None else totals.T @ totals
+        if area:
+            self._warn_of_unseen_start(causes, root(cov.diagonal()).reshape(len(self._cells), -1))
+        return np.concatenate(values), cov
+
+    def _warn_of_unseen_start(self, causes: list[int], se: Array) -> None:
+        """Events before the first visits are put at them, which a larger sample does not mend."""
+        design = self._design
+        left, right = design.response.intervals()
+        early, cells = (left == 0) & (right > 0) & np.isfinite(right), self._cell_factor.codes
+        weight = np.ones(len(design)) if design.weight is None else design.weight
+        share = np.bincount(cells, weight * early) / np.bincount(cells, weight)
+        begin = [
+            min(self._support(cell, cause).left.min(initial=np.inf) for cause in causes)
+            for cell in range(len(se))
+        ]
+        if (share * np.nan_to_num(begin, posinf=0.0) > se.max(axis=1)).any():
+            warn(
+                "Many events came before a first visit, and the estimate puts them all late, so "
+                "this area is biased. Compare at(), or fit aft.",
+                InferenceWarning,
+            )
 
     def _unknown_line(
         self, cell: int, cause: int, quantity: str, label: str, limits_of: Any
