@@ -11,14 +11,18 @@ INTERVAL = "Surv(left, right, type='interval')"
 TIMES = np.linspace(50, 950, 10)
 
 
-def cohort(n, days=False, visits=False):
-    """Weibull times, uniform censoring, 10 normal covariates, 2 groups, 4 strata and 2 causes."""
+def cohort(n, days=False, visits=False, odds=False):
+    """Weibull times, uniform censoring, 10 normal covariates, 2 groups, 4 strata and 2 causes.
+
+    With `odds` the times are log-logistic, so that the odds are proportional.
+    """
     rng = np.random.default_rng(0)
     columns, eta = {}, np.zeros(n)
     for name, beta in zip(COVARIATES, np.linspace(-0.3, 0.3, 10), strict=True):
         columns[name] = rng.standard_normal(n)
         eta += beta * columns[name]
-    true = 1000 * (rng.exponential(size=n) * np.exp(-eta)) ** (1 / 1.5)
+    unit = np.exp(rng.logistic(size=n)) if odds else rng.exponential(size=n)
+    true = 1000 * (unit * np.exp(-eta)) ** (1 / 1.5)
     limit = rng.uniform(0, 3000, n)
     time, event = np.minimum(true, limit), (true <= limit).astype(np.int64)
     columns |= {"time": np.ceil(time) if days else time, "event": event}

@@ -84,13 +84,17 @@ class SurvivalCurves(CountedCurves):
         asked = arguments.times(times)
         cell, time = self._grid(asked)
         survival = self._at(self._block.survival, 1.0, cell, time)
+        if self._robust:
+            se = self._at(self._se, 0.0, cell, time)
+        else:
+            se = survival * root(self._at(self._block.greenwood_sum, 0.0, cell, time))
         return self._frame(
             cell,
             time=time,
             n_risk=self._count(self._at_risk(cell, time)),
             n_event=self._since_previous(self._table.events, asked),
             n_censor=self._since_previous(self._table.exits[0], asked),
-            **self._with_limits(survival, self._at(self._se, 0.0, cell, time)),
+            **self._with_limits(survival, se),
         )
 
     def _survival_quantiles(self, survival: Array, se: Array, q: Any, plateau: str) -> pd.DataFrame:

@@ -53,6 +53,13 @@ def run_starts(ordered: Array) -> Array:
     return new
 
 
+def places(flags: Array) -> Array:
+    """For each element, the number of the last flagged one so far."""
+    out = flags.astype(np.intp)
+    out[:1] -= 1
+    return np.cumsum(out, out=out)
+
+
 def compress(keys: Array, span: int) -> tuple[Array, Array]:
     """Return the distinct keys, in order, and each key's place among them.
 
@@ -65,20 +72,29 @@ def compress(keys: Array, span: int) -> tuple[Array, Array]:
     distinct = np.flatnonzero(present)
     if len(distinct) == span:
         return distinct, keys
-    return distinct, (np.cumsum(present) - 1).take(keys)
+    return distinct, places(present).take(keys)
+
+
+def counting_sort(codes: Array, size: int, values: Array) -> tuple[Array, Array, Array]:
+    """The stable order of codes below `size`, `values` in that order, and where each code begins.
+
+    Transposing a sparse matrix with one entry a column is this sort, in one compiled pass.
+    """
+    kind = np.int32 if max(len(codes), size) < 2**31 - 1 else np.int64
+    columns = np.arange(len(codes) + 1, dtype=kind)
+    parts = values, codes.astype(kind, copy=False), columns
+    rows = sparse.csc_array(parts, shape=(size, len(codes))).tocsr()
+    return rows.indices, rows.data, rows.indptr
 
 
 def stable_order(codes: Array, size: int) -> Array:
-    """Stable argsort of codes below `size`. NumPy sorts narrow integers in linear time."""
-    if size <= 1 << 16:
+    """Stable argsort of codes below `size`, in linear time."""
+    if size <= 1 << 16 or len(codes) < 4096:
         return np.argsort(codes.astype(np.min_scalar_type(size - 1), copy=False), kind="stable")
-    order = np.argsort(codes.astype(np.uint16), kind="stable")
-    return order.take(
-        stable_order(
-            (codes >> 16).astype(np.min_scalar_type((size - 1) >> 16)).take(order),
-            ((size - 1) >> 16) + 1,
-        )
+    order, high, _ = counting_sort(
+        codes & 0xFFFF, 1 << 16, (codes >> 16).astype(np.int32, copy=False)
     )
+    return counting_sort(high, ((size - 1) >> 16) + 1, order)[1].astype(np.intp)
 
 
 def weighted_gram(x: Array, weight: Array) -> Array:

@@ -55,10 +55,11 @@ class GroupTable:
         return cells.previous(cells.cumprod(np.maximum(1 - self.hazard, 0)), 1.0)
 
     def observed(self, weights: Array | None = None) -> Array:
-        counted = self.event if self.weight is None else self.event * self.weight
+        rows = np.flatnonzero(self.event)
+        counted = None if self.weight is None else self.weight.take(rows)
         if weights is not None:
-            counted = counted * weights.take(self.index.exit)
-        return sum_by(self.group, counted, self.by_group.shape[1])
+            counted = weights.take(self.index.exit.take(rows)) * (1 if counted is None else counted)
+        return sum_by(self.group.take(rows), counted, self.by_group.shape[1])
 
     def expected(self, weights: Array | None = None) -> Array:
         return (self.hazard if weights is None else weights * self.hazard) @ self.by_group

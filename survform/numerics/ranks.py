@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from survform._typing import Array
-from survform.numerics.arrays import compress, run_starts, stable_order
+from survform.numerics.arrays import compress, places, run_starts, stable_order
 
 
 @dataclass(frozen=True)
@@ -49,13 +49,11 @@ def rank_times(times: Array, tolerance: float) -> Ranks:
     np.less(ordered[:-1], ordered[1:] * (1 - tolerance), out=new[1:])
     if new.all():
         return Ranks(ordered, np.arange(len(times)), order)
-    ranks = np.cumsum(new)
-    ranks -= 1
-    return Ranks(ordered[new], ranks, order)
+    return Ranks(ordered[new], places(new), order)
 
 
 def _sort(times: Array) -> tuple[Array, Array]:
-    """Argsort in linear time, by a radix sort on 32 leading bits.
+    """Argsort in linear time, by a radix sort on 31 leading bits.
 
     Non-negative doubles order as their bits do. The few neighbours that those bits cannot tell
     apart are put right afterwards.
@@ -69,18 +67,21 @@ def _sort(times: Array) -> tuple[Array, Array]:
     )
     keys = np.maximum(bits, least)
     keys -= least
-    keys >>= max((int(bits.max()) - least).bit_length() - 32, 0)
-    keys = keys.astype(np.uint32)
-    order = stable_order(keys, 1 << 32)
+    shift = max((int(bits.max()) - least).bit_length() - 31, 0)
+    keys >>= shift
+    keys = keys.astype(np.int32)
+    order = stable_order(keys, 1 << 31)
     ordered = times.take(order)
     wrong = np.flatnonzero(ordered[1:] < ordered[:-1])
     if len(wrong):
-        keys = keys.take(order)
-        heads = keys[wrong]
+        heads = keys[order[wrong]].astype(np.int64)
         heads = heads[run_starts(heads)]
-        first, end = np.searchsorted(keys, heads), np.searchsorted(keys, heads, "right")
+        # The times are in order but for those that share a key, so a key's edges can be searched.
+        edges = least + ((heads + np.array([[0], [1]])) << shift)
+        first, end = np.searchsorted(ordered.view(np.int64), edges)
+        first[heads == 0] = 0
         sizes = end - first
-        places = np.repeat(first - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
-        mended = places[np.argsort(ordered[places])]
-        order[places], ordered[places] = order[mended], ordered[mended]
+        spots = np.repeat(first - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+        mended = spots[np.argsort(ordered[spots])]
+        order[spots], ordered[spots] = order[mended], ordered[mended]
     return order, ordered

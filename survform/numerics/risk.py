@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from survform._typing import Array
-from survform.numerics.arrays import compress, run_starts, stable_order, sum_by
+from survform.numerics.arrays import compress, counting_sort, places, run_starts, sum_by
 from survform.numerics.ranks import Ranks
 from survform.numerics.segments import Segments
 
@@ -122,11 +122,10 @@ class RiskIndex(Slots):
     def at_events(self, event: Array) -> "RiskIndex":
         """Keep the slots with an event, and each cell's first so that every row has an exit."""
         keep = np.zeros(len(self), dtype=bool)
-        keep[self.exit[event]] = True
+        keep[self.exit.take(np.flatnonzero(event))] = True
         keep[self.cells.first[self.cells.sizes > 0]] = True
         kept = np.flatnonzero(keep)
-        place = np.cumsum(keep)
-        place -= 1
+        place = places(keep)
         entry = None if self.entry is None else place[self.entry] + ~keep[self.entry]
         return RiskIndex(
             self.time.take(kept), self.cells.select(kept), place.take(self.exit), entry, self.order
@@ -138,13 +137,11 @@ def _slots_in_order(
 ) -> tuple[Segments, Array, Array, Array]:
     """Slots from rows that are already listed by time: cells, grid places, exits and order."""
     narrow = cell.astype(np.min_scalar_type(n_cells - 1)).take(order)
-    by_cell = stable_order(narrow, n_cells)
-    ranks = ranks.take(by_cell)
-    rows = Segments.of_sizes(np.bincount(cell, minlength=n_cells))
+    by_cell, ranks, bounds = counting_sort(narrow, n_cells, ranks)
+    rows = Segments(bounds.astype(np.intp))
     new = run_starts(ranks)
     new[rows.first[rows.sizes > 0]] = True
-    slot = np.cumsum(new)
-    slot -= 1
+    slot = places(new)
     exit = np.empty_like(slot)
     order = order.take(by_cell)
     exit[order] = slot
