@@ -58,13 +58,21 @@ def timed(job, *inputs, repeats=5):
     return best, answer() if callable(answer) else answer
 
 
+def in_turns(jobs, data):
+    """As `timed`, for several jobs that take turns, so that a slow spell hits them alike."""
+    turns = [[timed(job, data, repeats=3) for job in jobs]]
+    while len(turns) < 5 and sum(seconds for seconds, _ in turns[0]) < 1:
+        turns.append([timed(job, data, repeats=3) for job in jobs])
+    return [min(found, key=lambda one: one[0]) for found in zip(*turns, strict=True)]
+
+
 def speed():
     rows = []
     for title, (job, n, target, in_python, in_r, tolerance) in JOBS.items():
         for days in (False,) if job in (workloads.npmle, workloads.small) else (False, True):
             data = cohort(n, days, visits=job is workloads.npmle)
-            seconds, answer = timed(job, data)
-            others = {name: timed(peer, data) for name, peer in in_python.items()}
+            (seconds, answer), *theirs = in_turns([job, *in_python.values()], data)
+            others = dict(zip(in_python, theirs, strict=True))
             if in_r:
                 others[f"R {in_r}"] = peers.in_r(job.__name__, data, 1 if in_python else 2)
             gap = max(np.abs(np.subtract(theirs, answer)).max() for _, theirs in others.values())

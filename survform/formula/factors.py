@@ -103,9 +103,8 @@ class Factor(Levels):
     @classmethod
     def of(cls, name: str, column: Column) -> "Factor":
         variable = Variable(name, column.levels, column.declared, column.ordered)
-        return cls(
-            (variable,), np.arange(len(column.levels))[:, None], column.values.astype(np.intp)
-        )
+        codes = column.values.astype(np.intp, copy=False)
+        return cls((variable,), np.arange(len(column.levels))[:, None], codes)
 
     def cross(self, other: "Factor") -> tuple["Factor", Array, Array]:
         """The combinations that occur, and for each of them its code in either factor."""

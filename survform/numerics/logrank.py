@@ -21,6 +21,8 @@ class GroupTable:
         Numbers at risk.
     at_risk, events : (m,)
         Pooled over the groups.
+    deaths
+        The slot, group and weight of each row with an event.
     """
 
     index: RiskIndex
@@ -30,14 +32,17 @@ class GroupTable:
     by_group: Array
     at_risk: Array
     events: Array
+    deaths: tuple[Array, Array, Array | None]
 
     @classmethod
     def count(
         cls, index: RiskIndex, event: Array, group: Array, k: int, weight: Array | None
     ) -> "GroupTable":
         by_group = at_risk_by_group(index, group, k, weight)
-        events = index.leaving(event if weight is None else weight * event)
-        return cls(index, event, group, weight, by_group, by_group @ np.ones(k), events)
+        rows = np.flatnonzero(event)
+        slot, counted = index.exit.take(rows), None if weight is None else weight.take(rows)
+        events, deaths = sum_by(slot, counted, len(index)), (slot, group.take(rows), counted)
+        return cls(index, event, group, weight, by_group, by_group @ np.ones(k), events, deaths)
 
     @cached_property
     def hazard(self) -> Array:
@@ -55,11 +60,10 @@ class GroupTable:
         return cells.previous(cells.cumprod(np.maximum(1 - self.hazard, 0)), 1.0)
 
     def observed(self, weights: Array | None = None) -> Array:
-        rows = np.flatnonzero(self.event)
-        counted = None if self.weight is None else self.weight.take(rows)
+        slot, group, counted = self.deaths
         if weights is not None:
-            counted = weights.take(self.index.exit.take(rows)) * (1 if counted is None else counted)
-        return sum_by(self.group.take(rows), counted, self.by_group.shape[1])
+            counted = weights.take(slot) * (1 if counted is None else counted)
+        return sum_by(group, counted, self.by_group.shape[1])
 
     def expected(self, weights: Array | None = None) -> Array:
         return (self.hazard if weights is None else weights * self.hazard) @ self.by_group
@@ -100,7 +104,9 @@ def at_risk_by_group(index: RiskIndex, group: Array, k: int, weight: Array | Non
     if index.entry is not None:
         rows, slots = index.late
         net -= sum_by(group[rows] * m + slots, None if weight is None else weight[rows], m * k)
-    at_risk = np.stack([index.cells.tailsum(one) for one in net.reshape(k, m)]).T
+    for one in net.reshape(k, m):
+        one[:] = index.cells.tailsum(one)
+    at_risk = net.reshape(k, m).T
     if index.entry is not None and weight is not None:
         # Subtracting fractional weights leaves rounding error where exactly nobody is at risk.
         at_risk[at_risk_by_group(index, group, k, None) == 0] = 0

@@ -137,13 +137,13 @@ def _slots_in_order(
 ) -> tuple[Segments, Array, Array, Array]:
     """Slots from rows that are already listed by time: cells, grid places, exits and order."""
     narrow = cell.astype(np.min_scalar_type(n_cells - 1)).take(order)
-    by_cell, ranks, bounds = counting_sort(narrow, n_cells, ranks)
+    by_cell, order, bounds = counting_sort(narrow, n_cells, order)
+    ranks = ranks.take(by_cell)
     rows = Segments(bounds.astype(np.intp))
     new = run_starts(ranks)
     new[rows.first[rows.sizes > 0]] = True
     slot = places(new)
     exit = np.empty_like(slot)
-    order = order.take(by_cell)
     exit[order] = slot
     repeats = np.flatnonzero(~new)
     cells = Segments(rows.bounds - np.searchsorted(repeats, rows.bounds))
