@@ -5,6 +5,7 @@ pyarrow`. The command fails if an answer disagrees with a peer's.
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -16,7 +17,7 @@ import numpy as np
 import survform as sf
 from benchmarks import peers, workloads
 from benchmarks.report import publish
-from benchmarks.workloads import INTERVAL, RIGHT, cohort
+from benchmarks.workloads import INTERVAL, cohort
 
 # Job, rows, the target ratio, peers in Python, the peer in R, and the agreement required.
 # mets breaks ties at random. Its logitSurv solves another equation, so it can agree only where the
@@ -96,17 +97,14 @@ def speed():
 def against_cox():
     data = cohort(10**5, visits=True)
     data["pair"] = np.arange(len(data)) // 2
-    cox = timed(workloads.cox, data)[0]
     jobs = {
         "Fine-Gray": (workloads.fine_gray, 5),
         "Cheng's estimator": (workloads.cheng, 20),
         "Interval-censored PH": (workloads.interval_cox, 20),
-        "Cox, 50,000 strata": (
-            lambda d: sf.coxph(f"Surv(time, event) ~ {RIGHT} + strata(pair)", d).fit(),
-            "about 1",
-        ),
+        "Cox, 50,000 strata": (workloads.matched, "about 1"),
     }
-    times = {title: (timed(job, data)[0], most) for title, (job, most) in jobs.items()}
+    cox, *others = (t for t, _ in in_turns([workloads.cox, *(j for j, _ in jobs.values())], data))
+    times = {title: (t, jobs[title][1]) for title, t in zip(jobs, others, strict=True)}
     rows = [[title, f"{t:.3f}", f"{t / cox:.1f}", most] for title, (t, most) in times.items()]
     return ["Job, 100,000 rows", "Seconds", "Times Cox", "Target"], [
         ["Cox", f"{cox:.3f}", 1, ""],
@@ -152,15 +150,18 @@ def scaling():
         data["partly"] = data["stratum"].where(data["x2"] < 0.3)
     rows = []
     for title, job in jobs.items():
-        few, many = timed(job, sizes[0])[0], timed(job, sizes[1], repeats=2)[0]
+        turns = [[timed(job, data, repeats=2)[0] for data in sizes] for _ in range(3)]
+        few, many = np.min(turns, axis=0)
         rows.append([title, f"{few:.3f}", f"{many:.2f}", f"{many / few:.1f}"])
     return ["Job", "100,000 rows, s", "1,000,000 rows, s", "Ratio"], rows
 
 
 def fresh(code):
-    """The numbers that some code prints in a new interpreter."""
-    done = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
-    return [float(word) for word in done.stdout.split()]
+    """The numbers that some code prints last, in a new interpreter."""
+    cached = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # As in an installed package.
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(command, check=True, capture_output=True, text=True, env=cached)
+    return [float(word) for word in done.stdout.rstrip().rpartition("\n")[2].split()]
 
 
 IMPORT = """
@@ -185,6 +186,7 @@ import duckdb
 duckdb.sql('''copy (select (1 + hash(i) % 3650)::int as time,
     (hash(i, 1) % 3 > 0)::tinyint as event, (hash(i, 2) % 2)::tinyint as arm,
     (hash(i, 3) % 4)::tinyint as stage from range(100000000) t(i)) to '{path}' ''')
+print("\\n0")
 """
 READ_PARQUET = """
 import time, survform as sf, {library}
@@ -192,6 +194,7 @@ start = time.perf_counter()
 fit = sf.kaplan_meier("Surv(time, event) ~ arm + strata(stage)", {library}.{reader}('{path}')).fit()
 answer = fit.nobs, fit.table["se"].sum(), fit.logrank().statistic
 peak = next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1]
+print()
 print(time.perf_counter() - start, int(peak) / 1e6, *answer)
 """
 

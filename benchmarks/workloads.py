@@ -89,3 +89,7 @@ def small(data):
         fit = sf.kaplan_meier("Surv(time, event) ~ group", data).fit()
         answer = [fit.table["survival"].iloc[0], fit.logrank().statistic]
     return answer
+
+
+def matched(data):
+    return estimates(sf.coxph(f"Surv(time, event) ~ {RIGHT} + strata(pair)", data).fit())

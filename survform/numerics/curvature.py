@@ -29,10 +29,14 @@ class Curvature:
         i = np.arange(len(above))
         return cls(diagonal, i, i + 1, above)
 
+    def _fills(self, size: int) -> bool:
+        """Whether a dense matrix of this size is small, or not much larger than the entries."""
+        return size <= DENSE or (size <= DENSE_INVERSE and size**2 <= 16 * len(self.values))
+
     def pooled(self, label: Array, size: int) -> "Curvature":
         """The matrix when values with one label move together, and those labelled `size` stay."""
         i, j = label.take(self.i), label.take(self.j)
-        if size <= DENSE:
+        if self._fills(size):
             cells = np.bincount(i * (size + 1) + j, self.values, (size + 1) ** 2)
             upper = cells.reshape(size + 1, -1)[:size, :size]
             within = upper.diagonal()
@@ -87,10 +91,10 @@ class Curvature:
             return right.copy()
         if len(self) > 1 and self.tridiagonal:
             return linalg.lapack.dpttrs(*self._band_factor, right)[0]
-        if len(self) <= DENSE:
-            return linalg.cho_solve(
-                linalg.cho_factor(self.dense(), check_finite=False), right, check_finite=False
-            )
+        if self._fills(len(self)):
+            # NumPy's factor, since SciPy's own BLAS threads would contend with NumPy's.
+            upper = np.linalg.cholesky(self.dense()).T
+            return linalg.cho_solve((upper, False), right, check_finite=False)
         # Conjugate gradients. Exact times make the band stiff, and the band solve removes that.
         x, residual = np.zeros(right.shape), right.copy()
         direction = linalg.lapack.dpttrs(*self._band_factor, residual)[0]

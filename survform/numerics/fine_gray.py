@@ -10,10 +10,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from survform._typing import Array
-from survform.numerics.arrays import ratio, rowwise, sum_by
+from survform.numerics.arrays import ratio, rowwise, stable_order
 from survform.numerics.product_limit import Block
 from survform.numerics.risk import RiskIndex, RiskTable
 from survform.numerics.risk_sets import RiskSets
+from survform.numerics.segments import Segments
 
 
 class _Stayers:
@@ -25,14 +26,22 @@ class _Stayers:
         own = RiskIndex(index.time, index.cells, index.exit[self.members])
         self.block = Block(RiskTable.count(own, self.censored, 2, weight[self.members]))
         self.uncensored, self.member_exit = self.block.survival_before, own.exit
-        self.rows = np.flatnonzero(members & (kind == 2))
+        rows = np.flatnonzero(members & (kind == 2))
+        self.rows = rows[stable_order(index.exit[rows], len(index))]
         self.exit = index.exit[self.rows]
+        self.by_cell = self.cells.select(self.exit)
+        before = Segments.of_sizes(np.bincount(self.exit, minlength=len(index))).first
+        self.before = np.where(before > self.by_cell.first[self.cells.codes], before, 0)
         self.inverse = 1 / self.uncensored[self.exit]
+
+    def running(self, values: Array) -> Array:
+        """A zero, then each stratum's running sums of values / G(T-). `before` points into it."""
+        sums = self.by_cell.cumsum(rowwise(self.inverse, values))
+        return np.concatenate((np.zeros((1, *values.shape[1:])), sums))
 
     def earlier(self, values: Array) -> Array:
         """By slot: the sum of values / G(T-) over the competing events before it."""
-        sums = sum_by(self.exit, rowwise(self.inverse, values), len(self.uncensored))
-        return self.cells.previous(self.cells.cumsum(sums), 0.0)
+        return self.running(values).take(self.before, axis=0)
 
     def onward(self, rates: Array) -> Array:
         """By slot: the sum of G(t-) * rates from it on."""
@@ -61,7 +70,11 @@ class SubdistributionSets(RiskSets):
         return total
 
     def moments(self, risk: Array, z: Array) -> Iterator[tuple[slice, Array]]:
-        yield slice(0, len(self.index)), self.total(rowwise(risk, z))
+        stayed = [g.running(rowwise(risk[g.rows], z.take(g.rows, axis=0))) for g in self._groups]
+        for part, sums in super().moments(risk, z):
+            for group, running in zip(self._groups, stayed, strict=True):
+                sums += rowwise(group.uncensored[part], running.take(group.before[part], axis=0))
+            yield part, sums
 
     def censoring_influence(self, values: Array, rates: Array) -> Array:
         """Each row's influence, through G, on minus the sum of weight * row value * slot rate.
@@ -71,9 +84,10 @@ class SubdistributionSets(RiskSets):
         values, rates = values.reshape(len(values), -1), rates.reshape(len(rates), -1)
         out = np.zeros((len(values), values.shape[1] * rates.shape[1]))
         for group in self._groups:
-            q = group.earlier(values[group.rows]) * group.onward(rates)
-            q = ratio(q, group.block.table.at_risk[:, None])
+            share = ratio(1.0, group.block.table.at_risk)
+            q = group.earlier(values.take(group.rows, axis=0)) * rowwise(share, group.onward(rates))
             spent = group.cells.cumsum(rowwise(group.block.hazard, q))
-            exit = group.member_exit
-            out[group.members] = rowwise(group.censored, q[exit]) - spent[exit]
+            exit, censored = group.member_exit, group.censored
+            out[group.members] = -spent.take(exit, axis=0)
+            out[group.members[censored]] += q.take(exit[censored], axis=0)
         return out

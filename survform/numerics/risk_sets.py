@@ -19,6 +19,7 @@ class RiskSets:
 
     def __init__(self, index: RiskIndex) -> None:
         self.index = index
+        self._cut: dict[int, list[tuple[slice, Segments]]] = {}
 
     def suited_to(self, risk: Array, used: Array) -> "RiskSets":
         """These risk sets, or slower ones if subtracting late entrants would lose the answer."""
@@ -40,9 +41,7 @@ class RiskSets:
         """The sums of risk * z, a block of slots at a time so that no copy of z is made."""
         rows, sign, slots = self._changes
         cells, carried = self.index.cells, np.zeros(z.shape[1])
-        firsts = np.arange(0, len(rows), max(CACHE_CELLS // z.shape[1], 256))
-        cuts = np.unique([0, *np.searchsorted(slots.bounds, firsts), len(slots)]).tolist()
-        for part in reversed([*map(slice, cuts, cuts[1:])]):
+        for part, window in reversed(self._windows(max(CACHE_CELLS // z.shape[1], 256))):
             bounds = slots.bounds[part.start : part.stop + 1]
             listed = slice(bounds[0], bounds[-1])
             values = risk.take(rows[listed])
@@ -54,9 +53,19 @@ class RiskSets:
             )
             if cells.bounds[np.searchsorted(cells.bounds, part.stop)] != part.stop:
                 sums[-1] += carried
-            sums = cells.window(part).tailsum(sums)
+            sums = window.tailsum(sums)
             carried = sums[0].copy()
             yield part, sums
+
+    def _windows(self, size: int) -> list[tuple[slice, Segments]]:
+        """Runs of slots with about `size` changes, and the strata in each."""
+        if size not in self._cut:
+            rows, _, slots = self._changes
+            firsts = np.searchsorted(slots.bounds, np.arange(0, len(rows), size))
+            cuts = np.unique([0, *firsts, len(slots)]).tolist()
+            parts = map(slice, cuts, cuts[1:])
+            self._cut[size] = [(part, self.index.cells.window(part)) for part in parts]
+        return self._cut[size]
 
     @cached_property
     def _changes(self) -> tuple[Array, Array | None, Segments]:

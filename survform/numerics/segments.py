@@ -114,14 +114,22 @@ class Segments:
         ):
             # A running sum waits on each addition, so two columns at once take no longer than one.
             return self.accumulate(operation, values.view(complex), backward).view(float)
-        out = np.empty(values.shape, dtype=np.result_type(values, float))
         step = -1 if backward else 1
         long, stacks = self._plan
+        kind = np.result_type(values, float)
+        # A segment of one element is its own total.
+        out = values.astype(kind) if len(self) > _FEW else np.empty(values.shape, kind)
         for part in long:
             operation.accumulate(values[part][::step], axis=0, out=out[part][::step])
         for stack in stacks:
             places = stack[::step]
-            out[places] = operation.accumulate(values[places], axis=0)
+            block = values.take(places, axis=0).astype(out.dtype, copy=False)
+            if len(block) > _FEW:
+                operation.accumulate(block, axis=0, out=block)
+            else:  # NumPy would restart its inner loop for each of the many short segments.
+                for before, this in zip(block, block[1:], strict=False):
+                    operation(before, this, out=this)
+            out[places] = block
         return out
 
     @cached_property
@@ -130,6 +138,6 @@ class Segments:
             edges = self.bounds.tolist()
             return list(map(slice, edges, edges[1:])), []
         sizes = self.sizes
-        lengths = np.unique(sizes[(sizes > 0) & (sizes < _LONG)])
+        lengths = np.flatnonzero(np.bincount(np.minimum(sizes, _LONG))[2:_LONG]) + 2
         stacks = [np.arange(length)[:, None] + self.first[sizes == length] for length in lengths]
         return [self[int(j)] for j in np.flatnonzero(sizes >= _LONG)], stacks
