@@ -128,3 +128,12 @@ def test_a_comparison_that_never_holds_is_not_silent():
     for flag in ("state == 1", "e == '1'"):
         with pytest.raises(DataError, match="text"):
             sf.kaplan_meier(f"Surv(t, {flag}) ~ g", data)
+
+
+@pytest.mark.parametrize("other", ["placebo.", "placebo\x00", "pla\u200bcebo"])
+def test_levels_that_look_alike_bring_a_warning(other):
+    with pytest.warns(sf.errors.DataWarning, match="kept apart"):
+        sf.kaplan_meier(
+            "Surv(t) ~ arm",
+            {"t": [1, 2], "arm": pd.Categorical.from_codes([0, 1], ["placebo", other])},
+        )

@@ -207,12 +207,13 @@ def read_as(name: str, column: Column, role: str) -> Column:
 
 
 def warn_of_near_duplicates(name: str, levels: Array) -> None:
-    """Levels that differ only in case, spacing or the encoding of accents."""
+    """Levels that differ only in case, spacing, a final stop or the encoding of accents."""
     if levels.dtype != object or len(levels) > 10_000:
         return
     seen: dict[str, Any] = {}
     for level in levels:
         key = "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
+        key = "".join(filter(str.isprintable, key)).rstrip(".,;") or key
         if seen.setdefault(key, level) is not level:
             warn(
                 f"{name!r} has the levels {seen[key]!r} and {level!r}, which are kept apart. If "
