@@ -167,3 +167,14 @@ def test_frequencies_count_in_terms_of_the_whole_column(side, engine):
     assert_allclose([fit.params, fit.bse], [expected.params, expected.bse], rtol=1e-7)
     with pytest.raises(sf.errors.LimitError, match="beforehand"):
         sf.coxph(formula, DATA, freq_weights=copies * 10**7, engine=engine)
+
+
+@pytest.mark.parametrize("engine", ["formulaic", "patsy"])
+@pytest.mark.parametrize("term", ["np.where(a > 2, 'high', 'low')", "np.where(a > 2, 'high', s)"])
+def test_a_choice_of_labels_is_a_factor(term, engine):
+    data = DATA.assign(made=eval(term, {"np": np} | dict(DATA.items())))
+    fit, expected = (
+        sf.coxph(f"Surv(t, e) ~ x * {one}", data, engine=engine).fit() for one in (term, "made")
+    )
+    assert_allclose(fit.params, expected.params)
+    assert_allclose(fit.predict(data[4:5]), expected.predict(data[4:5]))

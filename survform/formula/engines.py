@@ -35,12 +35,14 @@ class Encoded:
 
 
 def tidy(value: Any) -> Any:
-    """Make the engines agree: flags are numbers, and durations are days."""
+    """Make the engines agree: flags are numbers, durations are days, and text is a factor."""
     if isinstance(value, pd.Series | np.ndarray) and not hasattr(value, "__formulaic_metadata__"):
         if value.dtype.kind == "b":
             return value.astype(float)
         if value.dtype.kind == "m":
             return value / np.timedelta64(1, "D")
+        if isinstance(value, np.ndarray) and value.dtype.kind in "UO" and value.ndim == 1:
+            return pd.Series(value, dtype=object)
     return value
 
 

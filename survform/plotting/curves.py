@@ -213,7 +213,9 @@ def _risk_table(ax: Axes, at_risk: Callable[[Array], dict[str, Array]], colors: 
     )
     drop = -50.0
     for (label, counts), color in zip(rows.items(), colors, strict=False):
-        wrapped = textwrap.wrap(label, _LABEL_WIDTH, max_lines=2, placeholder="...") or [""]
+        wrapped = textwrap.wrap(label, _LABEL_WIDTH) or [""]
+        if len(wrapped) > 2:  # Long labels often differ only at the end.
+            wrapped = [wrapped[0], "..." + label[3 - _LABEL_WIDTH :]]
         text = style.plain("\n".join(wrapped))
         ax.annotate(text, (0, 0), (margin, drop), "axes fraction", ha="right", color=color, **look)
         for tick, count in zip(ticks, counts, strict=True):
