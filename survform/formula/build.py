@@ -19,8 +19,8 @@ from survform.formula.factors import Factor, Variable
 from survform.formula.frames import Source
 from survform.formula.response import Outcome, Response, stack
 from survform.formula.sides import bind_side, flat
-from survform.formula.table import Table, any_of, environment
-from survform.numerics.arrays import compress
+from survform.formula.table import Table, any_of, environment, merged
+from survform.numerics.arrays import compress, places
 
 
 @dataclass(frozen=True)
@@ -119,8 +119,8 @@ class Builder:
         else:
             unusable = np.logical_and.reduce(lacking)
             dropped |= unusable
-            for name, flags in (pair for one in by_outcome for pair in one.items()):
-                absent[name] = absent.get(name, False) | (flags & unusable)
+            lost = [(name, rows & unusable) for one in by_outcome for name, rows in one.items()]
+            absent = merged([*absent.items(), *lost])
         if self.options.missing == "raise":
             strict = absent if keeps else reduce(lambda a, b: a | b, by_outcome, absent)
             for name, flags in strict.items():
@@ -357,7 +357,7 @@ def _with_subjects(design: Design, table: Table) -> tuple[Design, int]:
 
 def _with_missing_outcomes(design: Design, observed: Array) -> Design:
     """Give the rows that have no outcome a placeholder, censored."""
-    response = design.response.take(np.maximum(np.cumsum(observed) - 1, 0))
+    response = design.response.take(np.maximum(places(observed), 0))
     return replace(
         design, response=replace(response, status=response.status * observed), observed=observed
     )

@@ -11,13 +11,12 @@ from typing import Any
 from survform import limits
 from survform.errors import FormulaError
 
-_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`|(?<![\w.])([^\W\d]\w*)""")
+_STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+_QUOTED = re.compile(rf"({_STRING})|`([^`]*)`|(?<![\w.])([^\W\d]\w*)")
 _DOTTED = re.compile(_QUOTED.pattern[:-1] + r"(?:\.\w+)*)")
 _IN_EXPRESSIONS = {"and", "or", "not", "if", "else", "in", "is", "for", "lambda"}
 _IN_EXPRESSIONS |= {"None", "True", "False"}
-_OPERATOR = re.compile(
-    r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`)|&&?|\|\|?|\^|!(?!=)|%in%"""
-)
+_OPERATOR = re.compile(rf"({_STRING}|`[^`]*`)|&&?|\|\|?|\^|!(?!=)|%in%")
 _IN_PYTHON = {"&": " and ", "|": " or ", "^": "**", "!": " not ", "%": " in "}
 R_NAMES = {
     "as.factor": "factor(x)",

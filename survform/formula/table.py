@@ -54,6 +54,14 @@ def environment(eval_env: Any) -> Mapping[str, Any]:
     return ChainMap(frame.f_locals, frame.f_globals)
 
 
+def merged(found: Iterable[tuple[str, Array]]) -> dict[str, Array]:
+    """Flags by name. A name that comes twice has the rows of both."""
+    flags: dict[str, Array] = {}
+    for name, rows in found:
+        flags[name] = flags[name] | rows if name in flags else rows
+    return flags
+
+
 def any_of(flags: dict[str, Array], n: int) -> Array:
     return reduce(np.logical_or, flags.values(), np.zeros(n, dtype=bool))
 
@@ -170,15 +178,12 @@ class Table:
 
     def missing(self, expressions: Iterable[Expression]) -> dict[str, Array]:
         """The rows in which each column that the expressions need has no value."""
-        flags: dict[str, Array] = {}
+        found: list[tuple[str, Array | None]] = []
         for expression in expressions:
             needed = [r for _, r in expression.references if not r.tolerant]
-            found = [(reference.name, self.column(reference).missing()) for reference in needed]
+            found += [(reference.name, self.column(reference).missing()) for reference in needed]
             found += [pair for one in expression.choices for pair in self._in_use(one).items()]
-            for name, absent in found:
-                if absent is not None and absent.any():
-                    flags[name] = flags[name] | absent if name in flags else absent
-        return flags
+        return merged((name, rows) for name, rows in found if rows is not None and rows.any())
 
     def _in_use(self, choice: Choice) -> dict[str, Array]:
         """The missing values that a choice cannot do without."""
@@ -191,10 +196,11 @@ class Table:
                     truths[j][known] = self.select(known).evaluate(choice.parts[j]).values
             if by_part[i]:
                 used[i] &= truths[j] != value
-        found: dict[str, Array] = {}
-        for rows, flags in zip(used, by_part, strict=True):
-            found |= {name: (rows & one) | found.get(name, False) for name, one in flags.items()}
-        return found
+        return merged(
+            (name, rows & absent)
+            for rows, flags in zip(used, by_part, strict=True)
+            for name, absent in flags.items()
+        )
 
     def complete(self, expressions: Iterable[Expression]) -> Array:
         """The rows that have every value that the expressions need."""

@@ -231,13 +231,12 @@ def bootstrapped(
 ) -> Estimates:
     """The bootstrap of a statistic of some results."""
 
-    def read(fit: Any) -> Any:
-        value = statistic(fit)
+    def plain(value: Any) -> Any:
         return value.params if isinstance(value, Estimates) else value
 
     observed = statistic(results)
     ratios = isinstance(observed, Estimates) and observed._interval == "ratio"
-    observed = observed.params if isinstance(observed, Estimates) else observed
+    observed = plain(observed)
     params = np.asarray(observed, dtype=float).ravel()
     index = observed.index if isinstance(observed, pd.Series) else range(len(params))
     labelled = all(isinstance(name, str) for name in index) and len(set(index)) == len(params)
@@ -245,7 +244,7 @@ def bootstrapped(
     draws = resampling.bootstrap(
         results._design,
         results._resampled_within(),
-        lambda design: np.asarray(read(results._refit(design)), dtype=float).ravel(),
+        lambda design: np.asarray(plain(statistic(results._refit(design))), dtype=float).ravel(),
         ~np.isnan(params),
         n_resamples,
         rng,

@@ -56,8 +56,9 @@ class LikelihoodRatio(RegressionResults):
                 f"The fits differ in their rows ({small.nobs} and {large.nobs}). If one dropped "
                 "rows with missing values, fit both to the same subset."
             )
+        theirs = _data(many)
         same = {
-            name: all(map(np.array_equal, parts, _data(many)[name]))
+            name: all(map(np.array_equal, parts, theirs[name]))
             for name, parts in _data(few).items()
         } | {"ties or distribution": small._same_family(large)}
         if different := [name for name in same if not same[name]]:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import optimize
 
 from survform._typing import Array
-from survform.numerics.arrays import run_starts, sum_by
+from survform.numerics.arrays import places, run_starts, sum_by
 from survform.numerics.curvature import Curvature
 from survform.numerics.newton import ascent
 from survform.numerics.segments import Segments
@@ -60,10 +60,10 @@ def fixed_ends(chains: Segments) -> Array:
 
 def pools(starts: Array, fixed: Array) -> tuple[Array, int]:
     """Number the runs that begin at `starts`. Those with a fixed value share the last label."""
-    run = np.cumsum(starts) - 1
+    run = places(starts)
     free = np.bincount(run, fixed) == 0
     size = int(free.sum())
-    return np.where(free, np.cumsum(free) - 1, size).take(run), size
+    return np.where(free, places(free), size).take(run), size
 
 
 def convex_minorant(point: ChainPoint, chains: Segments) -> tuple[Array, Array]:
@@ -92,7 +92,7 @@ def pooled_newton(point: ChainPoint, fixed: Array) -> tuple[Array, Array]:
     starts = np.ones(len(x), dtype=bool)
     for attempt in range(30):
         merged, count = pools(starts, held)
-        run = np.cumsum(starts) - 1
+        run = places(starts)
         base = x[starts]
         base[run[held]] = x[held]
         base = base[run]

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from survform._typing import Array
-from survform.numerics.arrays import rowwise, run_starts, sum_by, weighted_gram
+from survform.numerics.arrays import places, rowwise, run_starts, sum_by, weighted_gram
 from survform.numerics.curvature import Curvature
 from survform.numerics.laws import Law
 from survform.numerics.monotone import fixed_ends, pools
@@ -87,7 +87,7 @@ class RightCensored:
         self.nodes = Slots(index.time[used], index.cells.select(np.flatnonzero(used)))
         self.first = np.zeros(self.size, dtype=bool)
         self.first[self.nodes.cells.first[self.nodes.cells.sizes > 0]] = True
-        node = np.where(index.cells.cumsum(used * 1.0) > 0, np.cumsum(used) - 1, self.size)
+        node = np.where(index.cells.cumsum(used * 1.0) > 0, places(used), self.size)
         self.exit = node[index.exit]
         self.late, self.entry = index.late[0], node[index.late[1]]
         self.used = used
