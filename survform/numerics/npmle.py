@@ -35,6 +35,11 @@ class Ranges:
         parts = x.take(self.high) - x.take(self.low)
         return parts[0] if len(parts) == 1 else parts.sum(axis=0)
 
+    def widest(self) -> Array:
+        """(2, rows): the ends of each row's widest range."""
+        which = (self.high - self.low).argmax(axis=0)[None]
+        return np.vstack([np.take_along_axis(end, which, 0) for end in (self.low, self.high)])
+
     def spread(self, values: Array, size: int) -> Array:
         """The transpose of `probability`."""
         return sum(  # type: ignore[return-value]
@@ -195,8 +200,10 @@ class Problem:
 
     def solve(self, algorithm: str = "auto", maxiter: int | None = None) -> Estimate:
         parts, start = self.parts, np.linspace(0, 1, self.size + 1)
-        if algorithm == "auto" and len(self.sets) == len(parts) == 1:
-            start = starting_totals(parts[0].low[0], parts[0].high[0], self.size)
+        if algorithm == "auto":
+            # Newton's step is quick only while few intervals have mass.
+            low, high = np.hstack([part.widest() for part in parts])
+            start = starting_totals(low, high, self.size)
         point = MassPoint(parts, start)
         for _ in range(3 * (algorithm == "auto")):
             point = MassPoint(parts, _self_consistent(point))
