@@ -85,16 +85,19 @@ class GroupTable:
         """
         index, k = self.index, self.by_group.shape[1]
         weights = np.ones(len(index)) if weights is None else weights
-        contrast = np.eye(k)[self.group]
-        out = (contrast - self.shares[index.exit]) * (weights[index.exit] * self.event)[:, None]
+        jump, out = weights.take(index.exit) * self.event, np.empty((k, len(self.group)))
+        members = self.group == np.arange(k)[:, None]
+        for column, member, share in zip(out, members, self.shares.T, strict=True):
+            np.multiply(member - share.take(index.exit), jump, out=column)
         rates = [(slice(None), self.hazard)]
         if hazard is not None:
-            rates = [(self.group == g, hazard[:, g]) for g in range(k)]
+            rates = list(zip(members, hazard.T, strict=True))
         for rows, rate in rates:
             rate = weights * rate
-            expected = contrast * index.exposure(rate)[:, None]
-            out[rows] -= (expected - index.exposure(self.shares * rate[:, None]))[rows]
-        return out
+            exposure = index.exposure(rate)
+            for column, member, share in zip(out, members, self.shares.T, strict=True):
+                column[rows] -= (member * exposure - index.exposure(share * rate))[rows]
+        return out.T
 
 
 def at_risk_by_group(index: RiskIndex, group: Array, k: int, weight: Array | None) -> Array:
