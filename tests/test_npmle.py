@@ -285,3 +285,11 @@ def test_a_mean_that_rests_on_unseen_early_events_brings_a_warning():
     with pytest.warns(sf.errors.InferenceWarning, match="before a first visit"):
         sf.npmle(f"{Y} ~ 1", data, freq_weights="n").fit().rmst(2)
     assert sf.npmle(f"{Y} ~ treat", BCDETER).fit().rmst(30).bse.gt(0).all()
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "icm", "em"])
+def test_a_mass_that_only_tends_to_zero_is_no_parameter(algorithm):
+    # The likelihood a (a + b) (b + c) c peaks at b = 0 with no slope there, and is then binomial.
+    data = {"left": [0, 0, 2, 4], "right": [1, 3, 5, np.inf]}
+    table = sf.npmle(f"{Y} ~ 1", data).fit(algorithm=algorithm).table
+    assert_allclose(table[["mass", "se"]], [[0.5, (0.5 * 0.5 / 4) ** 0.5], [0.5, 0]], atol=1e-9)

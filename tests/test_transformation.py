@@ -321,3 +321,14 @@ def test_a_column_that_looks_like_probabilities_brings_a_warning():
     assert_allclose(
         named.params, sf.transformation(FORMULA, data, selection="~ chance").fit().params
     )
+
+
+def test_a_jump_that_only_tends_to_zero_is_no_parameter():
+    # With no jump in (3, 4], the rows are a two-by-two table, and the error is Woolf's.
+    data = {
+        "left": [0, 0, 2, 5, 0, 3],
+        "right": [1, 2, np.inf, np.inf, 4, np.inf],
+        "g": [0, 0, 0, 0, 1, 1],
+    }
+    fit = sf.transformation("Surv(left, right, type='interval') ~ g", data, dist="po").fit()
+    assert_allclose([*fit.params, *fit.bse], [0, (1 / 2 + 1 / 2 + 1 + 1) ** 0.5], atol=1e-8)

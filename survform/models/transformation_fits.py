@@ -212,6 +212,10 @@ class IntervalLikelihood(_Likelihood):
         moving = ~(np.abs(step) <= MOVING)
         diverged = bool(moving.any() and point.gap < 1e-6)
         converged = found.converged and not moving.any()
+        if converged:
+            self.point = point = monotone.without_traces(
+                self.model, point, self.model.chains, self.data.weight.mean()
+            )
         return Solution(point.beta, point, found.iterations, converged, moving, diverged), (
             point.x,
             point.beta,

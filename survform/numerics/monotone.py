@@ -66,6 +66,13 @@ def pools(starts: Array, fixed: Array) -> tuple[Array, int]:
     return np.where(free, places(free), size).take(run), size
 
 
+def _levelled(x: Array, starts: Array, fixed: Array) -> Array:
+    """Give each run its fixed value if it has one, and otherwise its first."""
+    run, values = places(starts), x[starts]
+    values[run[fixed]] = x[fixed]
+    return values[run]
+
+
 def convex_minorant(point: ChainPoint, chains: Segments) -> tuple[Array, Array]:
     """The best monotone values under the diagonal of the curvature."""
     x, weight = point.x.copy(), point.curvature.diagonal
@@ -92,10 +99,7 @@ def pooled_newton(point: ChainPoint, fixed: Array) -> tuple[Array, Array]:
     starts = np.ones(len(x), dtype=bool)
     for attempt in range(30):
         merged, count = pools(starts, held)
-        run = places(starts)
-        base = x[starts]
-        base[run[held]] = x[held]
-        base = base[run]
+        base = _levelled(x, starts, held)
         shift, merged_free = base[~held] - x[~held], merged[~held]
         right = np.column_stack((gradient - curvature.times(shift) if attempt else gradient, cross))
         right = sum_by(merged_free, right, count + 1)[:count]
@@ -154,3 +158,28 @@ def maximize_monotone(
             if "newton" in steps and before.gap / 2 < point.gap < 1e3 * TOLERANCE:
                 return ChainSolution(point, iteration + 1, True)
         return ChainSolution(point, iteration, bool(point.gap <= TOLERANCE))
+
+
+def without_traces(
+    evaluate: Callable[[Array, Array], P], point: P, chains: Segments, row_weight: float
+) -> P:
+    """Close the jumps of a solution that were on their way to 0, if it stays a solution.
+
+    Where the Kuhn-Tucker conditions hold with equality at 0, a fit stops at a trace of a jump. The
+    information would count that as a free parameter, and the errors would be too large.
+    """
+    fixed, starts = fixed_ends(chains), run_starts(point.x)
+    label, size = pools(starts, fixed)
+    heads = np.flatnonzero(starts)
+    stiffness = np.append(point.curvature.pooled(label, size).diagonal, np.inf)[label[heads]]
+    with np.errstate(all="ignore"):
+        loss = np.diff(point.x[heads]) ** 2 * np.minimum(stiffness[1:], stiffness[:-1])
+        traces = heads[1:][loss < 1e-6 * row_weight]
+        if not len(traces):
+            return point
+        starts[traces] = False
+        closed = evaluate(_levelled(point.x, starts, fixed), point.beta)
+    if not np.isfinite(closed.value):
+        return point
+    closed = maximize_monotone(evaluate, closed, chains, 5, ("newton",)).point
+    return closed if closed.gap <= max(point.gap, TOLERANCE) else point

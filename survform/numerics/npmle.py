@@ -15,7 +15,7 @@ from survform._typing import Array
 from survform.numerics.arrays import compress, run_starts
 from survform.numerics.curvature import Curvature
 from survform.numerics.innermost import Innermost, Keys
-from survform.numerics.monotone import fixed_ends, maximize_monotone, pools
+from survform.numerics.monotone import fixed_ends, maximize_monotone, pools, without_traces
 from survform.numerics.segments import Segments
 
 ALGORITHMS = {"auto": ("icm", "newton"), "icm": ("icm",), "em": ("em",)}
@@ -198,6 +198,9 @@ class Problem:
     def _chain(self) -> Segments:
         return Segments(np.array([0, self.size + 1]))
 
+    def _point(self, x: Array, _: Array) -> MassPoint:
+        return MassPoint(self.parts, x)
+
     def solve(self, algorithm: str = "auto", maxiter: int | None = None) -> Estimate:
         parts, start = self.parts, np.linspace(0, 1, self.size + 1)
         if algorithm == "auto":
@@ -209,12 +212,7 @@ class Problem:
             point = MassPoint(parts, _self_consistent(point))
         maxiter = MAXITER[algorithm] if maxiter is None else maxiter
         solution = maximize_monotone(
-            lambda x, _: MassPoint(parts, x),
-            point,
-            self._chain,
-            maxiter,
-            ALGORITHMS[algorithm],
-            _self_consistent,
+            self._point, point, self._chain, maxiter, ALGORITHMS[algorithm], _self_consistent
         )
         point = solution.point
         mass = np.diff(point.x)
@@ -224,6 +222,8 @@ class Problem:
             with np.errstate(all="ignore"):
                 pruned = MassPoint(parts, _totals(mass * ~stray))
             point = pruned if pruned.value >= point.value - 1e-9 * abs(point.value) else point
+        if solution.converged:
+            point = without_traces(self._point, point, self._chain, self.weight.mean())
         left, right, closed = (
             np.concatenate([getattr(s, k) for s in self.sets])
             for k in ("left", "right", "closed_left")
