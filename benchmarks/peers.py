@@ -58,3 +58,13 @@ def surpyval_npmle(data):
         return [np.log(before - bounded * fit.sf(np.where(bounded, right, 1.0))).sum()]
 
     return likelihood
+
+
+def surpyval_interval_cox(data):
+    import surpyval
+
+    left, right = data["left"].to_numpy(), data["right"].to_numpy()
+    kind = np.select([np.isinf(right), left == 0], [1, -1], 2)
+    ends = np.column_stack((np.where(kind == -1, right, left), np.where(kind == 1, left, right)))
+    fit = surpyval.IntervalCoxPH.fit(ends, data[COVARIATES].to_numpy(), c=kind)
+    return np.concatenate((fit.beta, fit.standard_errors()))

@@ -45,6 +45,14 @@ JOBS = {
     "Weibull AFT": (workloads.weibull, 10**6, 4, {}, "survreg", 1e-6),
     "Fine-Gray": (workloads.fine_gray, 10**5, 10, {}, "mets cifreg", 2e-3),
     "Proportional odds": (workloads.odds, 10**5, 2, {}, "mets logitSurv", 0.03),
+    "Interval-censored PH": (
+        workloads.interval_cox,
+        2000,
+        "",
+        {"surpyval": peers.surpyval_interval_cox},
+        None,
+        1e-6,
+    ),
     "Kaplan-Meier, log-rank, 200 times": (workloads.small, 200, 1, {}, "survfit, survdiff", 1e-6),
 }
 
@@ -70,8 +78,9 @@ def in_turns(jobs, data):
 def speed():
     rows = []
     for title, (job, n, target, in_python, in_r, tolerance) in JOBS.items():
-        for days in (False,) if job in (workloads.npmle, workloads.small) else (False, True):
-            data = cohort(n, days, visits=job is workloads.npmle)
+        visits = job in (workloads.npmle, workloads.interval_cox)
+        for days in (False,) if visits or job is workloads.small else (False, True):
+            data = cohort(n, days, visits)
             (seconds, answer), *theirs = in_turns([job, *in_python.values()], data)
             others = dict(zip(in_python, theirs, strict=True))
             if in_r:
@@ -114,14 +123,21 @@ def against_cox():
 
 def scaling():
     plain, wide = "Surv(time, event) ~ group", "Surv(time, event) + Surv(other, event)"
+    four = "Surv(time, event) ~ stratum"
     jobs = {
         "Cox": workloads.cox,
         "Cox, ph_test and concordance": lambda d: [
             (f := sf.coxph(plain + " + x0", d).fit()).ph_test(),
             f.concordance(),
         ],
+        "Cox, exact ties in pairs": lambda d: sf.coxph(
+            "Surv(year, event) ~ group + x0 + strata(pair)", d, ties="exact"
+        ).fit(),
         "Kaplan-Meier": workloads.curves,
         "Log-rank": workloads.logrank,
+        "Pairwise log-rank": lambda d: sf.kaplan_meier(four, d).fit().pairwise_logrank(),
+        "Trend": lambda d: sf.kaplan_meier(four, d).fit().logrank(trend=True),
+        "Robust log-rank": lambda d: sf.kaplan_meier(plain, d).fit().logrank(robust=True),
         "MaxCombo": lambda d: sf.kaplan_meier(plain, d).fit().maxcombo(),
         "Calibrated log-rank": lambda d: (
             sf.kaplan_meier(
@@ -134,10 +150,19 @@ def scaling():
         "Incidence, Gray's tests": workloads.incidence,
         "NPMLE": workloads.npmle,
         "Interval log-rank": lambda d: sf.npmle(f"{INTERVAL} ~ group", d).fit().logrank(),
+        "Interval incidence": lambda d: sf.cumulative_incidence(
+            "Surv(left, right, kind, type='interval') ~ 1", d
+        ).fit(),
+        "Multivariate log-rank, separate": lambda d: (
+            sf.multivariate(f"{wide} ~ group", d).fit().logrank(cov="separate")
+        ),
         "Multivariate log-rank, robust": lambda d: (
             sf.multivariate(f"{wide} ~ group", d).fit().logrank(cov="robust")
         ),
         "Marginal Cox": lambda d: sf.marginal_cox(f"{wide} ~ group + x0", d).fit(),
+        "Marginal Cox, score test": lambda d: (
+            sf.marginal_cox(f"{wide} ~ group + x0", d).fit().score_test()
+        ),
         "Weibull AFT": workloads.weibull,
         "Fine-Gray": workloads.fine_gray,
         "Proportional odds": workloads.odds,
@@ -148,6 +173,8 @@ def scaling():
     for data in sizes:
         data["other"] = data["time"] * np.exp(data["x1"] / 2)
         data["partly"] = data["stratum"].where(data["x2"] < 0.3)
+        data["pair"], data["year"] = np.arange(len(data)) // 2, np.ceil(data["time"] / 365)
+        data["kind"] = np.isfinite(data["right"]) * (1 + data["group"])
     rows = []
     for title, job in jobs.items():
         turns = [[timed(job, data, repeats=2)[0] for data in sizes] for _ in range(3)]
