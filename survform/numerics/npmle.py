@@ -37,6 +37,8 @@ class Ranges:
 
     def widest(self) -> Array:
         """(2, rows): the ends of each row's widest range."""
+        if len(self.low) == 1:
+            return np.vstack((self.low, self.high))
         which = (self.high - self.low).argmax(axis=0)[None]
         return np.vstack([np.take_along_axis(end, which, 0) for end in (self.low, self.high)])
 
