@@ -1,5 +1,6 @@
 """Small array operations that the estimators share."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -51,6 +52,20 @@ def weighted_sum_by(codes: Array, weight: Array, values: Array, size: int) -> Ar
     return sparse.csc_array((weight, codes, np.arange(n + 1)), shape=(size, n)) @ values
 
 
+def pattern_of(codes: Array, size: int) -> sparse.csc_array:
+    """(size, n): 1 where a row has the code. `with_entries` then sums by code, again and again."""
+    kind = np.int32 if max(len(codes), size) < 2**31 - 1 else np.int64
+    parts = np.ones(len(codes), np.int8), codes.astype(kind), np.arange(len(codes) + 1, dtype=kind)
+    return sparse.csc_array(parts, shape=(size, len(codes)))
+
+
+def with_entries(pattern: Any, entries: Array) -> Any:
+    """A sparse array with other entries. A new one would check its indices again."""
+    filled = copy.copy(pattern)
+    filled.data = entries
+    return filled
+
+
 def run_starts(ordered: Array) -> Array:
     """Flag each element that differs from the one before it."""
     new = np.ones(len(ordered), dtype=bool)
@@ -85,21 +100,42 @@ def counting_sort(codes: Array, size: int, values: Array) -> tuple[Array, Array,
 
     Transposing a sparse matrix with one entry a column is this sort, in one compiled pass.
     """
-    kind = np.int32 if max(len(codes), size) < 2**31 - 1 else np.int64
-    columns = np.arange(len(codes) + 1, dtype=kind)
-    parts = values, codes.astype(kind, copy=False), columns
-    rows = sparse.csc_array(parts, shape=(size, len(codes))).tocsr()
+    rows = with_entries(pattern_of(codes, size), values).tocsr()
     return rows.indices, rows.data, rows.indptr
 
 
 def stable_order(codes: Array, size: int) -> Array:
-    """Stable argsort of codes below `size`, in linear time."""
-    if size <= 1 << 16 or len(codes) < 4096:
+    """Stable argsort of codes below `size`."""
+    if len(codes) < 4096 or size <= 256 or (size <= 1 << 16 and len(codes) <= CACHE_CELLS):
         return np.argsort(codes.astype(np.min_scalar_type(size - 1), copy=False), kind="stable")
-    order, high, _ = counting_sort(
-        codes & 0xFFFF, 1 << 16, (codes >> 16).astype(np.int32, copy=False)
-    )
-    return counting_sort(high, ((size - 1) >> 16) + 1, order)[1].astype(np.intp)
+    if size <= 1 << 14:
+        return counting_sort(codes, size, np.empty(len(codes), np.int8))[0].astype(np.intp)
+    # Sorting values is several times as fast as finding their order, so each carries its place.
+    width = (len(codes) - 1).bit_length()
+    if (size - 1).bit_length() + width > 63:
+        return np.argsort(codes, kind="stable")
+    keys = np.left_shift(codes, width, dtype=np.int64, casting="unsafe")
+    keys |= np.arange(len(codes))
+    keys.sort()
+    keys &= (1 << width) - 1
+    return keys.astype(np.intp, copy=False)
+
+
+def take_rows(values: Array, rows: Array) -> Array:
+    """``values[rows]``, for a matrix that may have outgrown the processor's cache.
+
+    Copying a row waits on memory, one row at a time. Reads of single cells overlap, so the first
+    and last cell of a block's rows are read beforehand.
+    """
+    width = values.shape[1] if values.ndim == 2 and values.flags.c_contiguous else 0
+    if values.size < 1 << 20 or not 2 < width <= 24:
+        return values.take(rows, axis=0)
+    cells, out = values.ravel(), np.empty((len(rows), width), values.dtype)
+    for part in blocks(len(rows), cells=2048):
+        first = np.multiply(rows[part], width, dtype=np.intp)
+        cells.take(first), cells.take(first + (width - 1))
+        values.take(rows[part], axis=0, out=out[part], mode="wrap")
+    return out
 
 
 def weighted_gram(x: Array, weight: Array) -> Array:

@@ -53,7 +53,7 @@ def rank_times(times: Array, tolerance: float) -> Ranks:
 
 
 def _sort(times: Array) -> tuple[Array, Array]:
-    """Argsort in linear time, by a radix sort on 31 leading bits.
+    """Argsort by as many leading bits as leave room for a row's number.
 
     Non-negative doubles order as their bits do. The few neighbours that those bits cannot tell
     apart are put right afterwards.
@@ -67,14 +67,14 @@ def _sort(times: Array) -> tuple[Array, Array]:
     )
     keys = np.maximum(bits, least)
     keys -= least
-    shift = max((int(bits.max()) - least).bit_length() - 31, 0)
+    room = 63 - len(times).bit_length()
+    shift = max((int(bits.max()) - least).bit_length() - room, 0)
     keys >>= shift
-    keys = keys.astype(np.int32)
-    order = stable_order(keys, 1 << 31)
+    order = stable_order(keys, 1 << room)
     ordered = times.take(order)
     wrong = np.flatnonzero(ordered[1:] < ordered[:-1])
     if len(wrong):
-        heads = keys[order[wrong]].astype(np.int64)
+        heads = keys[order[wrong]]
         heads = heads[run_starts(heads)]
         # The times are in order but for those that share a key, so a key's edges can be searched.
         edges = least + ((heads + np.array([[0], [1]])) << shift)

@@ -8,8 +8,10 @@ from scipy import linalg
 
 import survform as sf
 from survform.models.transformation import estimators
-from survform.numerics.arrays import weighted_gram
+from survform.numerics.arrays import stable_order, take_rows, weighted_gram
+from survform.numerics.cox import chords
 from survform.numerics.cox import data as cox_data
+from survform.numerics.cox.risk_sets import RiskSets
 from survform.numerics.elastic_net import BlockSolver
 from survform.numerics.transformation import cheng, likelihood
 
@@ -41,6 +43,51 @@ def test_a_sorted_copy_changes_nothing(monkeypatch, formula, options):
         found.append([fit.params, fit.bse, fit.llf, fit.residuals("martingale"), survival])
     for plain, by_exit in zip(*found, strict=True):
         assert_allclose(by_exit, plain, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::survform.errors.SurvformWarning")
+@pytest.mark.parametrize(
+    "formula, options",
+    [
+        ("Surv(time, event) ~ a + b", {}),
+        ("Surv(day, event) ~ a + b + offset(c)", {"weights": "w"}),
+        ("Surv(day, event) ~ a + b", {"ties": "breslow"}),
+        ("Surv(day, event) ~ a + I(2 * a) + b + strata(w)", {"freq_weights": "w"}),
+        ("Surv(day, event) ~ a + offset(300 * (c > 2))", {}),
+        ("Surv(day, event) ~ a + I(np.where(c > 2.5, 1e6, c))", {}),
+    ],
+)
+def test_sums_in_any_order_and_longer_steps_change_nothing(monkeypatch, formula, options):
+    data, found = cohort(300), []
+    for large in False, True:
+        monkeypatch.setattr(RiskSets, "are_few", lambda *_, large=large: large)
+        monkeypatch.setattr(chords, "LARGE", 0 if large else np.inf)
+        fit = sf.coxph(formula, data, **options).fit("robust")
+        survival = fit.predict_survival(data[:2], [1, 3])[["survival", "se"]]
+        found.append([fit.params, fit.bse, fit.llf, fit.residuals("score"), survival])
+    for plain, fast in zip(*found, strict=True):
+        assert_allclose(fast, plain, rtol=1e-7, atol=1e-9)
+
+
+def test_longer_steps_save_an_information_matrix(monkeypatch):
+    data, iterations = cohort(3000), []
+    for cells in np.inf, 0:
+        monkeypatch.setattr(chords, "LARGE", cells)
+        iterations.append(sf.coxph("Surv(time, event) ~ a + b", data).fit().iterations)
+    assert iterations[1] < iterations[0]
+
+
+@pytest.mark.parametrize("size", [3, 300, 1 << 14, 1 << 20, 1 << 60])
+def test_stable_order(size):
+    codes = np.random.default_rng(0).integers(size, size=35_000).repeat(2)[::-1]
+    assert (stable_order(codes, size) == np.argsort(codes, kind="stable")).all()
+
+
+def test_rows_of_a_large_matrix():
+    values, rows = np.arange(5 << 18).reshape(-1, 5), np.arange(-9000, 1 << 18, 37, dtype=np.int32)
+    assert (take_rows(values, rows) == values[rows]).all()
+    with pytest.raises(IndexError):
+        take_rows(values, rows + 40)
 
 
 @pytest.mark.parametrize("least", [0.0, -1.0])

@@ -11,6 +11,7 @@ from survform.formula.factors import Factor
 from survform.inference.fit import Fit
 from survform.numerics.aliasing import Aliasing, clearly_independent
 from survform.numerics.cox.baseline import Baseline
+from survform.numerics.cox.chords import Onward
 from survform.numerics.cox.data import CoxData
 from survform.numerics.cox.exact import ExactLikelihood, informative_slots
 from survform.numerics.cox.fine_gray import SubdistributionSets
@@ -95,14 +96,15 @@ class PartialMethod:
             at_null = Quadratic(found.value, found.score, found.information)
             del found, null
             solution = maximize(
-                lambda beta: at_null if beta is zeros else likelihood(beta),
+                lambda beta: Onward(at_null if beta is zeros else likelihood(beta)),
                 zeros if start is None else start[aliasing.kept],
                 maxiter,
                 float(data.events.sum()),
             )
         fit = Fit.of(solution, aliasing, solution.point.information, maxiter)
         fit = replace(fit, at_null=at_null)
-        point = None if isinstance(solution.point, Quadratic) else solution.point
+        last = solution.point.point
+        point = None if isinstance(last, Quadratic) else last
         if rows is not None:
             point = point.unsorted(data, rows) if isinstance(point, RunningPoint) else None
         return fit, PartialEvaluation(self, design, fit, data, point)

@@ -9,9 +9,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from survform import limits
 from survform._typing import Array
+from survform.numerics.arrays import pattern_of, take_rows
 from survform.numerics.cox.risk_sets import RiskSets
 from survform.numerics.segments import Segments
 
@@ -88,12 +90,15 @@ class CoxData:
 
     def in_order(self) -> "tuple[Array, CoxData] | None":
         """The rows by exit and a copy in that order, which running sums read without jumps."""
-        if self.z.size not in WORTH_SORTING or (found := self.sets.in_order()) is None:
+        if self.z.size not in WORTH_SORTING or self.sets.are_few(self.z):
+            return None
+        if (found := self.sets.in_order()) is None:
             return None
         (rows, sets), data = found, copy.copy(self)
-        vars(data).pop("idle", None)
+        for by_row in "idle", "exits":
+            vars(data).pop(by_row, None)
         data.sets, data.index = sets, sets.index
-        data.z, data.event = self.z.take(rows, axis=0), self.event.take(rows)
+        data.z, data.event = take_rows(self.z, rows), self.event.take(rows)
         data.offset, data.weight = (v if v is None else v[rows] for v in (self.offset, self.weight))
         if (ties := self.ties) is not None:
             place = np.full(len(self.index), -1)
@@ -109,6 +114,12 @@ class CoxData:
     def predictor(self, beta: Array) -> Array:
         eta = self.z @ beta if beta.any() else np.zeros(len(self.z))
         return eta if self.offset is None else eta + self.offset
+
+    @cached_property
+    def exits(self) -> sparse.csc_array:
+        """(2m, n): each row's last slot, among those of the censored and then of the events."""
+        m = len(self.index)
+        return pattern_of(self.index.exit + m * (self.event != 0), 2 * m)
 
     @cached_property
     def idle(self) -> Array:

@@ -1,6 +1,5 @@
 """Sums of covariates over risk sets, as the partial likelihoods need them."""
 
-import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from survform._typing import Array
-from survform.numerics.arrays import CACHE_CELLS, stable_order
+from survform.numerics.arrays import CACHE_CELLS, stable_order, take_rows, with_entries
 from survform.numerics.influence import Change
 from survform.numerics.risk import RiskIndex
 from survform.numerics.segments import Segments
@@ -112,17 +111,21 @@ class RiskSets:
             if rows is None:
                 values, block = risk[listed], z[listed]
             else:
-                values, block = risk.take(rows[listed]), z.take(rows[listed], axis=0)
+                values, block = risk.take(rows[listed]), take_rows(z, rows[listed])
             if sign is not None:
                 values *= sign[listed]
-            by_slot = copy.copy(pattern)  # A new sparse array would check its indices again.
-            by_slot.data = values
-            sums = by_slot @ block
+            sums = with_entries(pattern, values) @ block
             if cells.bounds[np.searchsorted(cells.bounds, part.stop)] != part.stop:
                 sums[-1] += carried
             sums = window.tailsum(sums)
             carried = sums[0].copy()
             yield part, sums
+
+    def are_few(self, z: Array) -> bool:
+        """Whether sums of z by slot are so small that rows can be added to them in any order."""
+        cells = len(self.index) * z.shape[1]
+        plain = type(self) is RiskSets and not len(self.index.late[0])
+        return plain and cells <= min(2 * CACHE_CELLS, z.size // 8) and z.size > CACHE_CELLS
 
     def _windows(self, size: int) -> list[Window]:
         """Runs of slots with about `size` changes, the strata in each, and its slots by changes."""

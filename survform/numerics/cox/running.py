@@ -10,13 +10,14 @@ their digits.
 """
 
 import copy
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from survform._typing import Array
-from survform.numerics.arrays import ratio, rowwise, sum_by, weighted_gram
+from survform.numerics.arrays import ratio, rowwise, sum_by, weighted_gram, with_entries
 from survform.numerics.cox.data import CoxData, Ties
 from survform.numerics.cox.risk_sets import CANCELLATION
 from survform.numerics.newton import ascent
@@ -91,9 +92,25 @@ class RunningPoint:
         return self._exposure(self.hazard, self._absent if self.data.ties else None, by_time)
 
     @cached_property
+    def _leaving(self) -> Array:
+        """(2, m, p): the sums of risk * z over each slot's censored rows, and over its events."""
+        sums = with_entries(self.data.exits, self.data.weighted(self.risk)) @ self.data.z
+        return sums.reshape(2, len(self.data.index), -1)
+
+    def _moments(self) -> Iterable[tuple[slice, Array]]:
+        """S1, by blocks of slots."""
+        data = self.data
+        if data.sets.are_few(data.z):
+            sums = data.index.cells.tailsum(self._leaving.sum(axis=0))
+            return [(slice(0, len(sums)), sums)]
+        return data.sets.moments(data.weighted(self.risk), data.z)
+
+    @cached_property
     def _tied_moments(self) -> Array:
         data, ties = self.data, self.data.ties
         assert ties is not None
+        if data.sets.are_few(data.z):
+            return self._leaving[1][ties.slots]
         risk = data.weighted(self.risk).take(ties.rows)
         shape = (len(ties.slots), len(data.z))
         return sparse.coo_array((risk, (ties.place, ties.rows)), shape=shape) @ data.z
@@ -115,7 +132,7 @@ class RunningPoint:
         gross = information.diagonal().copy()
         spread = self.hazard_variance if by_time is None else self.hazard_variance * by_time
         tied_sums = np.empty((0 if ties is None else len(ties.slots), z.shape[1]))
-        for part, sums in data.sets.moments(data.weighted(self.risk), z):
+        for part, sums in self._moments():
             information -= weighted_gram(sums, spread[part])
             if ties is not None:
                 here = slice(*np.searchsorted(ties.slots, (part.start, part.stop)))
@@ -135,6 +152,10 @@ class RunningPoint:
     def score(self) -> Array:
         return self._derivatives[0]
 
+    def score_alone(self) -> Array:
+        """The score without the work of the information, which would vouch for its digits."""
+        return self.data.event_total - self.data.weighted(self.expected()) @ self.data.z
+
     @property
     def gross(self) -> Array:
         """The information's diagonal before the risk sets' means are taken off."""
@@ -153,7 +174,7 @@ class RunningPoint:
         data, ties = self.data, self.data.ties
         sums = np.zeros((len(data.index), data.z.shape[1]))
         if data.z.shape[1]:
-            for part, block in data.sets.moments(data.weighted(self.risk), data.z):
+            for part, block in self._moments():
                 sums[part] = block
         mean, slope = rowwise(self.hazard, sums), rowwise(self.hazard_variance, sums)
         absent = None
