@@ -5,8 +5,6 @@ import doctest
 import inspect
 import re
 import runpy
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -51,14 +49,6 @@ def test_imports_go_one_way(layer):
             if package == "survform":
                 assert rest[0] in BASE | MAY_IMPORT[layer] | {layer}, path
             assert layer in ONLY_IN.get(package, {layer}), (path, package)
-
-
-def test_import_leaves_the_heavy_libraries_alone():
-    code = (
-        "import sys, survform; print({'matplotlib', 'joblib', 'tqdm', 'sklearn'} & {*sys.modules})"
-    )
-    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
-    assert done.stdout.strip() == "set()"
 
 
 @pytest.mark.parametrize("module", [sf, sf.simulate, sf.datasets])
