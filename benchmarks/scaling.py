@@ -20,7 +20,7 @@ PLAIN, FOUR = "Surv(time, event) ~ group", "Surv(time, event) ~ stratum"
 WIDE, LATE = "Surv(time, event) + Surv(other, event)", "Surv(entry, time, event)"
 FIVE = "x0 + x1 + x2 + x3 + x4"
 MODEL = f"Surv(time, event) ~ {FIVE}"
-SECONDS = 4  # A job is repeated, at most three times, until it has run for this long.
+SECONDS = 4  # A job runs two to four times, until it has run for this long.
 
 
 def cohort(n):
@@ -181,7 +181,7 @@ def scaling(words=("",)):
         if not any(word in title for word in words):
             continue
         small, large, turns = made(make, n), made(make, 10 * n), []
-        while len(turns) < 3 and np.sum(turns) < SECONDS:
+        while len(turns) < 2 or (len(turns) < 4 and np.sum(turns) < SECONDS):
             turns.append([min(seconds(job, small) for _ in range(2)), seconds(job, large)])
         few, many = np.min(turns, axis=0)
         rows.append([title, f"{n:,}", f"{few:.3f}", f"{many:.2f}", f"{many / few:.1f}"])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from survform._typing import Array
-from survform.numerics.arrays import blocks, stable_order
+from survform.numerics.arrays import CACHE_CELLS, blocks, stable_order
 from survform.numerics.risk import RiskIndex
 
 
@@ -96,26 +96,41 @@ def _counts(
     # Queries in order of position keep their look-ups close together in memory.
     queries = stable_order(np.where(low > low.min(), low, high), span + 1)
     low, high, asked = bounds[low[queries]], bounds[np.maximum(high, low)[queries]], asked[queries]
+    running = np.concatenate(([0.0], np.cumsum(weight)))
+    everything = running.take(high) - running.take(low)
+    bits = int(max(rank.max(), asked.max())).bit_length()
+    below, equal = _descend(rank, weight, low, high, asked, bits)
+    out = np.empty((3, len(asked)))
+    out[:, queries] = below, equal, everything - below - equal
+    return out
 
-    def between(values: Array) -> Array:
-        np.cumsum(values, out=running[1:])
-        return running.take(high) - running.take(low)
 
+def _descend(rank: Array, weight: Array, low: Array, high: Array, asked: Array, bits: int) -> Array:
+    """(2, queries): the weight of the items low:high whose last `bits` are below and at `asked`.
+
+    Many items are split by their leading bit into two problems, until each fits in the cache.
+    """
     running, zeros = np.zeros(len(rank) + 1), np.zeros(len(rank) + 1, np.int32)
-    everything, below = between(weight), np.zeros(len(asked))
-    for bit in reversed(range(int(max(rank.max(), asked.max())).bit_length())):
+    found = np.zeros((2, len(asked)))
+    for bit in reversed(range(bits if len(asked) else 0)):
         zero = (rank & (1 << bit)) == 0
         np.cumsum(weight * zero, out=running[1:])
         np.cumsum(zero, out=zeros[1:])
-        for part in blocks(len(asked)):
+        for part in blocks(len(asked), 4):
             upper = (asked[part] >> bit) & 1
-            below[part] += upper * (running.take(high[part]) - running.take(low[part]))
+            found[0, part] += upper * (running.take(high[part]) - running.take(low[part]))
             for end in low[part], high[part]:
                 before = zeros.take(end)
                 end[:] = before + upper * (end + zeros[-1] - before - before)
         order = np.concatenate((np.flatnonzero(zero), np.flatnonzero(~zero)))
         rank, weight = rank.take(order), weight.take(order)
-    equal = between(weight)
-    out = np.empty((3, len(asked)))
-    out[:, queries] = below, equal, everything - below - equal
-    return out
+        if len(rank) > CACHE_CELLS // 2:
+            for side, items in enumerate((slice(0, zeros[-1]), slice(zeros[-1], None))):
+                own = np.flatnonzero((asked >> bit) & 1 == side)
+                ends = low.take(own) - items.start, high.take(own) - items.start
+                more = _descend(rank[items], weight[items], *ends, asked.take(own), bit)
+                found[0, own], found[1, own] = found[0].take(own) + more[0], more[1]
+            return found
+    np.cumsum(weight, out=running[1:])
+    found[1] = running.take(high) - running.take(low)
+    return found

@@ -20,7 +20,7 @@ from itertools import combinations
 import numpy as np
 
 from survform._typing import Array
-from survform.numerics.arrays import blocks, ratio, rowwise, sum_by, weighted_gram
+from survform.numerics.arrays import blocks, ratio, rowwise, sum_by, take_rows, weighted_gram
 from survform.numerics.curves.logrank import GroupTable
 
 
@@ -45,13 +45,20 @@ class Endpoint:
         )
 
     def score(self) -> Array:
+        return self.freq @ self._jumps
+
+    @cached_property
+    def _jumps(self) -> Array:
+        """(n, q): W (z - E) at each row's event."""
         exit = self.table.index.exit
-        return (self.freq * self.table.event * self.weights[exit]) @ (self.z - self.mean[exit])
+        return rowwise(
+            self.table.event * self.weights.take(exit), self.z - take_rows(self.mean, exit)
+        )
 
     def residuals(self, separate: bool = False) -> Array:
         """(n, q): each row's integral of W (z - E) dM, with each group's hazard if `separate`."""
         table, index = self.table, self.table.index
-        out = rowwise(table.event * self.weights[index.exit], self.z - self.mean[index.exit])
+        out = self._jumps.copy()
         for g in range(table.by_group.shape[1]) if separate else [-1]:
             rows, hazard = slice(None), table.hazard
             if separate:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from survform._typing import Array
-from survform.numerics.arrays import compress, counting_sort, places, run_starts, sum_by
+from survform.numerics.arrays import compress, counting_sort, places, run_starts, sum_by, take_rows
 from survform.numerics.ranks import Ranks
 from survform.numerics.segments import Segments
 
@@ -116,7 +116,7 @@ class RiskIndex(Slots):
     def exposure(self, rates: Array) -> Array:
         """Sum slot values over each row's time at risk: the transpose of `at_risk`."""
         cumulative = self.cells.cumsum(rates)
-        total = cumulative.take(self.exit, axis=0)
+        total = take_rows(cumulative, self.exit)
         rows, slots = self.late
         total[rows] -= cumulative[slots]
         return total

@@ -8,11 +8,13 @@ from scipy import linalg
 
 import survform as sf
 from survform.models.transformation import estimators
+from survform.numerics import concordance
 from survform.numerics.arrays import stable_order, take_rows, weighted_gram
 from survform.numerics.cox import chords
 from survform.numerics.cox import data as cox_data
 from survform.numerics.cox.risk_sets import RiskSets
 from survform.numerics.elastic_net import BlockSolver
+from survform.numerics.intervals import npmle
 from survform.numerics.transformation import cheng, likelihood
 
 
@@ -43,6 +45,50 @@ def test_a_sorted_copy_changes_nothing(monkeypatch, formula, options):
         found.append([fit.params, fit.bse, fit.llf, fit.residuals("martingale"), survival])
     for plain, by_exit in zip(*found, strict=True):
         assert_allclose(by_exit, plain, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "formula, options",
+    [
+        ("Surv(time, cause) ~ a + b", {}),
+        ("Surv(day, cause) ~ a + b + strata(w)", {"weights": "w"}),
+        ("Surv(day, cause) ~ a + b", {"censoring": "w"}),
+    ],
+)
+def test_a_sorted_copy_changes_nothing_in_fine_gray(monkeypatch, formula, options):
+    data, found = cohort(300), []
+    data["cause"] = data["event"] * (1 + (data["c"] > 0.5))
+    for sizes in range(0), range(10**9):
+        monkeypatch.setattr(cox_data, "WORTH_SORTING", sizes)
+        fit = sf.fine_gray(formula, data, cause=1, **options).fit()
+        curve = fit.predict_incidence(data[:2], [1, 3])[["incidence", "se"]]
+        found.append([fit.params, fit.cov_params(), fit.llf, curve])
+    for plain, by_exit in zip(*found, strict=True):
+        assert_allclose(by_exit, plain, rtol=1e-9, atol=1e-12)
+
+
+def test_pairs_counted_in_parts_are_those_of_a_double_sum(monkeypatch):
+    monkeypatch.setattr(concordance, "CACHE_CELLS", 16)
+    rng = np.random.default_rng(0)
+    (place, low, high), (rank, asked) = (
+        rng.integers(50, size=(3, 400)),
+        rng.integers(90, size=(2, 400)),
+    )
+    weight = rng.random(400)
+    inside, sign = (low[:, None] <= place) & (place < high[:, None]), np.sign(rank - asked[:, None])
+    expected = [(inside & (sign == side)) @ weight for side in (-1, 0, 1)]
+    found = concordance._counts(place, rank, weight, 50, low, high, asked)
+    assert_allclose(found, expected, atol=1e-12)
+
+
+def test_npmle_with_its_rows_in_order(monkeypatch):
+    data, found = cohort(300), []
+    data["right"] = np.where(data["event"], data["time"], np.inf)
+    for cells in 1 << 30, 0:
+        monkeypatch.setattr(npmle, "CACHE_CELLS", cells)
+        fit = sf.npmle("Surv(entry, right, type='interval') ~ 1", data, freq_weights="w").fit()
+        found.append(fit.table[["survival", "se"]])
+    assert_allclose(*found, atol=1e-8)
 
 
 @pytest.mark.filterwarnings("ignore::survform.errors.SurvformWarning")

@@ -10,6 +10,7 @@ from survform.formula.design import Design
 from survform.formula.factors import Factor
 from survform.inference.fit import Fit
 from survform.numerics.aliasing import Aliasing, clearly_independent
+from survform.numerics.arrays import take_rows
 from survform.numerics.cox.baseline import Baseline
 from survform.numerics.cox.chords import Onward
 from survform.numerics.cox.data import CoxData
@@ -105,9 +106,13 @@ class PartialMethod:
         fit = replace(fit, at_null=at_null)
         last = solution.point.point
         point = None if isinstance(last, Quadratic) else last
-        if rows is not None:
-            point = point.unsorted(data, rows) if isinstance(point, RunningPoint) else None
-        return fit, PartialEvaluation(self, design, fit, data, point)
+        if rows is None:
+            return fit, PartialEvaluation(self, design, fit, data, point)
+        if not isinstance(point, RunningPoint):
+            return fit, PartialEvaluation(self, design, fit, data)
+        ordered = [(rows, point)] if self.cause is not None or design.robust else []
+        known = point.unsorted(data, rows)
+        return fit, PartialEvaluation(self, design, fit, data, known, ordered=ordered)
 
     def _solve_apart(
         self, design: Design, data: CoxData, null: SeparatePoint, start: Array | None, maxiter: int
@@ -144,7 +149,11 @@ def identified(
 
 @dataclass(frozen=True)
 class PartialEvaluation:
-    """`data` and `point` have the kept columns. With exact ties, the point is Breslow's."""
+    """`data` and `point` have the kept columns. With exact ties, the point is Breslow's.
+
+    `ordered` may hold the rows by exit and their point, from which influences come faster. It
+    serves once, so that the results keep no sorted copy of the rows.
+    """
 
     method: PartialMethod
     design: Design
@@ -152,6 +161,7 @@ class PartialEvaluation:
     data: CoxData
     known: CoxPoint | None = None
     apart: SeparatePoint | None = field(default=None, kw_only=True)
+    ordered: list[tuple[Array, CoxPoint]] = field(default_factory=list, kw_only=True)
 
     @cached_property
     def point(self) -> CoxPoint:
@@ -168,6 +178,11 @@ class PartialEvaluation:
     def influence(self) -> Array:
         if self.apart is not None:
             return self.apart.influence(self.inverse)
+        if self.ordered:
+            rows, point = self.ordered.pop()
+            place = np.empty_like(rows)
+            place[rows] = np.arange(len(rows))
+            return self.fit.spread(take_rows(score_influence(point) @ self.inverse, place))
         return self.fit.spread(score_influence(self.point) @ self.inverse)
 
     def baseline(self) -> Baseline:

@@ -10,6 +10,7 @@ product is proportional to Y(t) / S(t-), for Y at risk and the survival S from a
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -99,10 +100,17 @@ class SubdistributionSets(RiskSets):
 
     def __init__(self, index: RiskIndex, kind: Array, group: Array, weight: Array | None) -> None:
         super().__init__(index)
-        weight = np.ones(len(kind)) if weight is None else weight
-        self._groups = [
-            _CensoringGroup(index, kind, group == g, weight) for g in range(group.max() + 1)
+        self._by_row = kind, group, np.ones(len(kind)) if weight is None else weight
+
+    @cached_property
+    def _groups(self) -> list[_CensoringGroup]:
+        kind, group, weight = self._by_row
+        return [
+            _CensoringGroup(self.index, kind, group == g, weight) for g in range(group.max() + 1)
         ]
+
+    def _of_rows(self, index: RiskIndex, rows: Array) -> RiskSets:
+        return SubdistributionSets(index, *(values.take(rows) for values in self._by_row))
 
     def total(self, risk: Array) -> Array:
         total = self.index.at_risk(risk)
@@ -113,7 +121,8 @@ class SubdistributionSets(RiskSets):
     def exposure(self, rates: Array) -> Array:
         total = self.index.exposure(rates)
         for group in self._groups:
-            later = group.onward(rates)[group.exit] - rowwise(1 / group.inverse, rates[group.exit])
+            later = group.onward(rates).take(group.exit, axis=0)
+            later -= rowwise(1 / group.inverse, rates.take(group.exit, axis=0))
             total[group.rows] += rowwise(group.inverse, later)
         return total
 
@@ -149,7 +158,8 @@ class SubdistributionSets(RiskSets):
     def add_censoring_influence(self, out: Array, number: int, q: Array) -> None:
         """Add psi to the (n, c) rows of one censoring group, given its (m, c) q."""
         group = self._groups[number]
-        out[group.members] -= group.own.exposure(rowwise(group.observed.drift, q))
+        members = slice(None) if len(self._groups) == 1 else group.members
+        out[members] -= group.own.exposure(rowwise(group.observed.drift, q))
         for rows, slots, amount in group.observed.points:
             out[group.members[rows]] += rowwise(amount, q.take(slots, axis=0))
 

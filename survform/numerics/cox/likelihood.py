@@ -104,7 +104,9 @@ def score_influence(point: CoxPoint, by_time: Array | None = None) -> Array:
         hazard = hazard if by_time is None else hazard * by_time
         z = data.z - drift.take(last[data.index.exit], axis=0)
         residuals += data.sets.weight_influence(rowwise(risk, z), hazard)
-        residuals -= data.sets.weight_influence(risk, rowwise(hazard, drift - drift[last]))
+        residuals -= data.sets.weight_influence(
+            risk, rowwise(hazard, drift - drift.take(last, axis=0))
+        )
     return residuals
 
 

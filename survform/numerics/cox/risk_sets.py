@@ -141,15 +141,18 @@ class RiskSets:
 
     def in_order(self) -> "tuple[Array, RiskSets] | None":
         """The rows by exit, and the risk sets of rows so arranged. None if nothing is gained."""
-        if type(self) is not RiskSets or len(self.index.late[0]):
+        if len(self.index.late[0]):
             return None
         rows, _, slots = self._changes
         if rows is None:
             return None
         exit = np.repeat(np.arange(len(slots)), slots.sizes)
-        sets = RiskSets(RiskIndex(self.index.time, self.index.cells, exit))
+        sets = self._of_rows(RiskIndex(self.index.time, self.index.cells, exit), rows)
         sets._changes = None, None, slots
         return rows, sets
+
+    def _of_rows(self, index: RiskIndex, rows: Array) -> "RiskSets":
+        return RiskSets(index)
 
     @cached_property
     def _changes(self) -> tuple[Array | None, Array | None, Segments]:

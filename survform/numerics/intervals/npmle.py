@@ -19,7 +19,7 @@ from itertools import combinations
 import numpy as np
 
 from survform._typing import Array
-from survform.numerics.arrays import compress, run_starts
+from survform.numerics.arrays import CACHE_CELLS, compress, run_starts, stable_order
 from survform.numerics.curvature import Curvature
 from survform.numerics.intervals.innermost import Innermost, Keys
 from survform.numerics.monotone import fixed_ends, maximize_monotone, pools, without_traces
@@ -200,6 +200,9 @@ class Problem:
                     pairs[None] % span,
                     np.bincount(place, weight),
                 )
+            elif self.size > CACHE_CELLS // 8:  # Rows in order read the totals without jumps.
+                order = stable_order(np.where(high[-1] < self.size, high[-1], low[-1]), span)
+                low, high, weight = (v.take(order, axis=-1) for v in (low, high, weight))
             parts.append(Ranges(low, high, weight))
         return parts
 
