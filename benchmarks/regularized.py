@@ -59,10 +59,11 @@ def lasso():
         grid = f", lambda = {top} * 1e-4^(0:99 / 99)"
         theirs, last = in_r(data, "glmnet", call.format(grid), "f$beta[, 100]")
         short, count = in_r(data, "glmnet", call.format(""), "length(f$lambda)")
-        assert np.abs(last - fit.params).max() < 5e-3
-        rows.append([f"{correlation}", f"{ours:.1f}", f"{theirs:.1f}"])
+        assert (gap := np.abs(last - fit.params).max()) < 5e-3
+        rows.append([f"{correlation}", f"{ours:.1f}", f"{theirs:.1f}", f"{gap:.0e}"])
         rows[-1].append(f"{short:.1f}, for {count[0]:.0f} penalties")
-    return ["Correlation", "survform", "glmnet", "glmnet, stopping early"], rows
+    header = ["Correlation", "survform", "glmnet", "Largest difference", "glmnet, stopping early"]
+    return header, rows
 
 
 def aalen():

@@ -52,6 +52,14 @@ def rank_times(times: Array, tolerance: float) -> Ranks:
     return Ranks(ordered[new], places(new), order)
 
 
+def distinct_places(times: Array) -> tuple[Array, Array]:
+    """The distinct values among finite times of either sign, and each time's place in them."""
+    if times.dtype != float or not 0 <= times.min(initial=0.0) <= times.max(initial=0.0) < np.inf:
+        return np.unique(times, return_inverse=True)
+    ranks = rank_times(np.ascontiguousarray(times), 0.0)
+    return ranks.grid, ranks.by_row
+
+
 def _sort(times: Array) -> tuple[Array, Array]:
     """Argsort by as many leading bits as leave room for a row's number.
 

@@ -12,6 +12,8 @@ from survform.errors import ArgumentError, DataError, DataWarning, warn
 from survform.formula.columns import Column, as_labels, clean
 from survform.formula.episodes.rows import DAY, column_of, numbers_of
 from survform.formula.table import Table
+from survform.numerics.arrays import stable_order
+from survform.numerics.ranks import distinct_places
 
 
 class Subjects:
@@ -92,7 +94,9 @@ class Records:
         subject = subjects.find(table)
         time = subjects.times(table, at, subject)
         rows = np.flatnonzero((subject >= 0) & np.isfinite(time))
-        rows = rows[np.lexsort((time[rows], subject[rows]))]
+        grid, place = distinct_places(time[rows])
+        keys = subject[rows].astype(np.int64) * len(grid) + place
+        rows = rows[stable_order(keys, len(subjects.levels) * len(grid))]
         unknown = int(np.count_nonzero(subject < 0))
         left_out = {"unknown_id": unknown, "missing": len(table) - unknown - len(rows)}
         return cls(rows, subject[rows], time[rows], left_out)

@@ -13,6 +13,7 @@ from survform.formula.columns import Column
 from survform.formula.dialect import quote
 from survform.formula.frames import Source
 from survform.formula.table import Table
+from survform.numerics.ranks import distinct_places
 
 ROUNDING = 1e-10
 EVENT_COLUMNS = "event_columns"
@@ -38,7 +39,7 @@ def numbers_of(table: Table, name: str) -> Array:
 
 def tied(times: Array) -> tuple[Array, Array]:
     """The distinct finite times, of either sign, and each one's place. Rounding parts none."""
-    distinct, place = np.unique(times, return_inverse=True)
+    distinct, place = distinct_places(times)
     new = np.ones(len(distinct), dtype=bool)
     new[1:] = np.diff(distinct) > ROUNDING * np.abs(distinct[1:])
     return distinct[new], (np.cumsum(new) - 1)[place]

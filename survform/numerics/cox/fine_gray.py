@@ -142,16 +142,21 @@ class SubdistributionSets(RiskSets):
             for g in self._groups
         ]
 
-    def weight_influence(self, values: Array, rates: Array) -> Array:
+    def weight_influence(self, *terms: tuple[Array, Array]) -> Array:
         """Fine and Gray's psi: the integral of q(u) / Y(u) against a row's censoring martingale.
 
         q(u) sums weight * row value * slot rate over competing events before u and slots from u on.
-        One of the arguments may have several columns.
+        Each term is values and rates, one of which may have several columns.
         """
-        values, rates = values.reshape(len(values), -1), rates.reshape(len(rates), -1)
-        out = np.zeros((len(values), values.shape[1] * rates.shape[1]))
+        pairs = [[part.reshape(len(part), -1) for part in term] for term in terms]
+        out = np.zeros((len(self.index.exit), pairs[0][0].shape[1] * pairs[0][1].shape[1]))
         for j, group in enumerate(self._groups):
-            q = group.earlier(values.take(group.rows, axis=0)) * group.onward(rates)
+            q, *others = (
+                group.earlier(values.take(group.rows, axis=0)) * group.onward(rates)
+                for values, rates in pairs
+            )
+            for other in others:
+                q += other
             self.add_censoring_influence(out, j, q)
         return out
 

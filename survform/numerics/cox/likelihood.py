@@ -9,7 +9,6 @@ from typing import Protocol
 import numpy as np
 
 from survform._typing import Array
-from survform.numerics.arrays import rowwise
 from survform.numerics.cox.data import CoxData
 from survform.numerics.cox.pooled import PooledPoint, Stages
 from survform.numerics.cox.running import RunningPoint
@@ -102,11 +101,14 @@ def score_influence(point: CoxPoint, by_time: Array | None = None) -> Array:
     if data.sets.estimates_weights:
         (last, risk, hazard), drift = _relative(point), point.drift
         hazard = hazard if by_time is None else hazard * by_time
-        z = data.z - drift.take(last[data.index.exit], axis=0)
-        residuals += data.sets.weight_influence(rowwise(risk, z), hazard)
-        residuals -= data.sets.weight_influence(
-            risk, rowwise(hazard, drift - drift.take(last, axis=0))
-        )
+        # The arrays are as large as z, so they are worked on in place.
+        z = drift.take(last[data.index.exit], axis=0)
+        np.subtract(data.z, z, out=z)
+        z *= risk[:, None]
+        moved = drift.take(last, axis=0)
+        moved -= drift
+        moved *= hazard[:, None]
+        residuals += data.sets.weight_influence((z, hazard), (risk, moved))
     return residuals
 
 
@@ -116,5 +118,5 @@ def log_hazard_influence(point: CoxPoint, by_time: Array) -> Array:
     if data.sets.estimates_weights:
         _, risk, hazard = _relative(point)
         rates = by_time * hazard * point.log_hazard_variance
-        influence += data.sets.weight_influence(risk, rates)[:, 0]
+        influence += data.sets.weight_influence((risk, rates))[:, 0]
     return influence

@@ -82,9 +82,9 @@ class RiskSets:
         )
         return np.where(seen, np.cumsum(np.cumsum(bridges) == 0)[low] - 1, -1)
 
-    def weight_influence(self, values: Array, rates: Array) -> Array:
+    def weight_influence(self, *terms: tuple[Array, Array]) -> Array:
         """Each row's influence on minus the sum of row value * slot rate, through the weights."""
-        return np.zeros((len(values), 1))
+        return np.zeros((len(self.index.exit), 1))
 
     def compensator(self, risk: Array, weighted: Array, rates: Array) -> list[Change]:
         """Each row's influence on minus the running total of rate * (the risk set's sum of risk).

@@ -17,7 +17,15 @@ import numpy as np
 from scipy import sparse
 
 from survform._typing import Array
-from survform.numerics.arrays import ratio, rowwise, sum_by, weighted_gram, with_entries
+from survform.numerics.arrays import (
+    blocks,
+    ratio,
+    rowwise,
+    sum_by,
+    take_rows,
+    weighted_gram,
+    with_entries,
+)
 from survform.numerics.cox.data import CoxData, Ties
 from survform.numerics.cox.risk_sets import CANCELLATION
 from survform.numerics.newton import ascent
@@ -176,14 +184,15 @@ class RunningPoint:
         if data.z.shape[1]:
             for part, block in self._moments():
                 sums[part] = block
-        mean, slope = rowwise(self.hazard, sums), rowwise(self.hazard_variance, sums)
-        absent = None
+        mean, absent = rowwise(ratio(self.hazard, data.events), sums), None
         if ties is not None:
             tied = self._tied_moments
-            mean[ties.slots] -= rowwise(self._absent, tied)
-            slope[ties.slots] -= rowwise(self._cross, tied)
             absent = rowwise(self._cross, sums[ties.slots]) - rowwise(self._square, tied)
-        return ratio(mean, data.events[:, None]), slope, absent
+        slope = np.multiply(sums, self.hazard_variance[:, None], out=sums)
+        if ties is not None:
+            mean[ties.slots] -= rowwise(ratio(self._absent, data.events[ties.slots]), tied)
+            slope[ties.slots] -= rowwise(self._cross, tied)
+        return mean, slope, absent
 
     @property
     def log_hazard(self) -> Array:
@@ -205,8 +214,10 @@ class RunningPoint:
         data, exit = self.data, self.data.index.exit
         event = data.event if by_time is None else data.event * by_time[exit]
         out = self._exposure(self._means[1], self._means[2], by_time)
-        out += rowwise(event - self.expected(by_time), data.z)
-        out -= rowwise(event, self._means[0].take(exit, axis=0))
+        martingale, mean = event - self.expected(by_time), self._means[0]
+        for rows in blocks(*out.shape):
+            out[rows] += rowwise(martingale[rows], data.z[rows])
+            out[rows] -= rowwise(event[rows], take_rows(mean, exit[rows]))
         return out
 
     def hazard_influence(self, by_time: Array) -> Array:

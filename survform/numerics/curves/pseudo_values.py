@@ -90,7 +90,13 @@ def incidence_pseudo_values(
     """
     cells, exit, ended = table.cells, index.exit, status > 0
     own, caused = (table.events, ended) if cause is None else (table.exits[cause], status == cause)
-    paths = (_jackknife if exact else _infinitesimal)(table, own, exit, ended, caused)
+    # In order of exit, the rows read the slots without jumps.
+    rows = slice(None) if index.order is None else index.order
+    paths = (_jackknife if exact else _infinitesimal)(
+        table, own, exit[rows], ended[rows], caused[rows]
+    )
+    for by_exit in paths.level, paths.slope:
+        by_exit[rows] = by_exit.copy()
     cell = np.arange(len(cells))[:, None]
     end = table.end(cell, times)
     whole, waiting = (table.step(path, cell, end, 0.0) for path in paths[:2])
