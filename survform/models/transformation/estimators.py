@@ -24,7 +24,7 @@ from survform.numerics.laws import Law
 from survform.numerics.newton import Solution, maximize
 from survform.numerics.risk import RiskIndex, Slots
 from survform.numerics.segments import Segments
-from survform.numerics.transformation import cheng
+from survform.numerics.transformation import cheng, peaks
 from survform.numerics.transformation.likelihood import (
     ByJumps,
     Covariates,
@@ -35,6 +35,7 @@ from survform.numerics.transformation.likelihood import (
 )
 
 MANY_NODES = 1000
+FEW_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -178,7 +179,22 @@ class RightCensoredLikelihood(_Likelihood):
         # The model's own parameters are slower, but better at telling an infinite estimate.
         solution = solution or maximize(model, start, maxiter, weight)
         self.point, self.nodes = solution.point, np.arange(model.size)
+        ended = solution.converged or (solution.diverged and len(self.seen) <= FEW_ROWS)
+        if ended and maxiter and peaks.starts_thin(model):
+            solution = self._highest(solution, maxiter)
         return solution, solution.params[len(beta) :]
+
+    def _highest(self, solution: Solution, maxiter: int) -> Solution:
+        try:
+            directions = peaks.loose_directions(self.model, self.profile)
+        except ValueError:  # The information is singular or not finite.
+            directions = np.eye(self.data.z.shape[1])[: peaks.DIRECTIONS]
+        if directions is None:
+            return solution
+        solution = peaks.higher_peak(self.model, solution, directions, maxiter) or solution
+        self.point = solution.point
+        vars(self).pop("profile", None)
+        return solution
 
     def restore(self, beta: Array, baseline: Array) -> None:
         self.point, self.nodes = self.model(np.append(beta, baseline)), np.arange(self.model.size)
