@@ -317,7 +317,7 @@ class Builder:
                 table.readings([*encoded, *reread] if needs.matrix else ()),
             ),
             covariates,
-            table.labels(specials["cluster"][0]).values.astype(np.intp)
+            table.identifiers(specials["cluster"][0]).values.astype(np.intp)
             if specials["cluster"]
             else None,
             sum(map(table.numbers, specials["offset"])) if specials["offset"] else None,  # type: ignore[arg-type]

@@ -12,7 +12,12 @@ import pandas as pd
 from survform._typing import Array
 from survform.arguments import listing
 from survform.errors import DataError, DataWarning, warn
-from survform.formula.lookalikes import FEW_LEVELS, date_advice, warn_if_measured
+from survform.formula.lookalikes import (
+    FEW_LEVELS,
+    date_advice,
+    warn_if_measured,
+    warn_of_stray_space,
+)
 from survform.numerics.arrays import compress
 
 _NO_VALUE = frozenset((".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null"))
@@ -263,7 +268,7 @@ def warn_if_not_a_factor(name: str, column: Column) -> None:
 def warn_of_near_duplicates(name: str, levels: Array) -> None:
     """Levels that differ only in case, spacing, a final stop, markup or how accents are encoded."""
     if levels.dtype != object or len(levels) > 10_000:
-        return
+        return warn_of_stray_space(name, levels)
     seen: dict[str, Any] = {}
     for level in levels:
         key = unicodedata.normalize("NFKC", str(level))
@@ -274,6 +279,8 @@ def warn_of_near_duplicates(name: str, levels: Array) -> None:
             if len({unicodedata.normalize("NFC", repr(one)) for one in (seen[key], level)}) == 1:
                 shown += f" (written {seen[key]!a} and {level!a})"
                 remedy = ".str.normalize('NFC')"
+            elif str(seen[key]).split() == str(level).split():
+                remedy = ".str.split().str.join(' ')"
             warn(
                 f"{name!r} has the levels {shown}, which are kept apart. If they are the same, "
                 f"clean the column, as with {remedy}.",

@@ -1,4 +1,4 @@
-"""Text that stands for dates or for numbers, and would pass for levels."""
+"""Text that would pass for levels of its own: dates, numbers, and labels with stray space."""
 
 import re
 from collections import Counter
@@ -61,6 +61,20 @@ def warn_if_measured(name: str, levels: Array, rows: int, declared: Array, order
             f"{remedy}",
             DataWarning,
         )
+
+
+def warn_of_stray_space(name: str, *sets: Array) -> None:
+    """Labels that differ only in their white space. Case and stops can tell identifiers apart."""
+    texts = [v for levels in sets if levels.dtype == object for v in levels if isinstance(v, str)]
+    untidy = [(tidy, text) for text in texts if (tidy := " ".join(text.split())) != text]
+    seen = {text: text for text in texts} if untidy else {}
+    for tidy, text in untidy:
+        if seen.setdefault(tidy, text) != text:
+            return warn(
+                f"{name!r} has the labels {seen[tidy]!r} and {text!r}, which are kept apart. If "
+                "they are the same, clean the column, as with .str.split().str.join(' ').",
+                DataWarning,
+            )
 
 
 def _is_number(level: Any) -> bool:

@@ -84,10 +84,10 @@ class BoundSurvey:
         sample, n = whole.select(placed), int(placed.sum())
         stratum, labels = np.zeros(n, dtype=np.intp), np.array(["the whole sample"], dtype=object)
         if self.strata:
-            column = sample.labels(self.strata)
+            column = sample.identifiers(self.strata)
             present, stratum = compress(column.values.astype(np.intp), len(column.levels))
             labels = column.levels[present]
-        own = sample.labels(self.psu).values.astype(np.intp) if self.psu else np.arange(n)
+        own = sample.identifiers(self.psu).values.astype(np.intp) if self.psu else np.arange(n)
         span = int(own.max()) + 1
         keys, unit = compress(stratum.astype(np.int64) * span + own, len(labels) * span)
         counts = np.bincount(keys // span)

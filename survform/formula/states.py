@@ -10,6 +10,7 @@ from survform._typing import Array
 from survform.errors import ArgumentError, DataError
 from survform.formula.build import Builder, Extra, factor_of
 from survform.formula.design import Design, Inputs
+from survform.formula.lookalikes import warn_of_stray_space
 from survform.formula.subjects import spans, successive
 from survform.formula.table import Table
 
@@ -24,6 +25,9 @@ def state_design(made: Builder, from_state: Any, further: Extra | None = None) -
         return replace(extra.read(kept), origin=factor_of(kept, given) if given else None)
 
     design = made.build(Extra([*given, *extra.expressions], read))
+    if (origin := design.inputs.origin) is not None:
+        reached = np.array(design.response.causes, dtype=object)
+        warn_of_stray_space(origin.names[0], origin.index().to_numpy(), reached)
     start, stop = spans(design)
     if design.subject is None:
         if given or (start > 0).any() and np.isin(start, stop).mean() > 0.5 * (start > 0).mean():

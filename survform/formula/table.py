@@ -32,7 +32,7 @@ from survform.formula.expressions import Binder, Choice, Expression, Reference
 from survform.formula.frames import Source, as_array
 from survform.formula.functions import ELEMENTARY, plain_factor
 from survform.formula.lessons import Lessons
-from survform.formula.lookalikes import date_advice
+from survform.formula.lookalikes import date_advice, warn_of_stray_space
 from survform.formula.r_calls import Translator
 from survform.formula.rewriting import HELPERS
 
@@ -385,6 +385,12 @@ class Table:
         if (absent := column.missing()) is not None:
             remedy = "Make it a column, so that those rows count as missing."
             self.refuse(absent, f"{expression.label!r} has no value", remedy)
+        return column
+
+    def identifiers(self, expression: Expression) -> Column:
+        """Those of clusters and the like, which no output lists for the user to check."""
+        column = self.labels(expression)
+        warn_of_stray_space(expression.label, column.levels)
         return column
 
     def index(self) -> pd.Index:

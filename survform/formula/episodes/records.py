@@ -11,6 +11,7 @@ from survform.arguments import listing
 from survform.errors import ArgumentError, DataError, DataWarning, warn
 from survform.formula.columns import Column, as_labels, clean
 from survform.formula.episodes.rows import DAY, column_of, numbers_of
+from survform.formula.lookalikes import warn_of_stray_space
 from survform.formula.table import Table
 from survform.numerics.arrays import stable_order
 from survform.numerics.ranks import distinct_places
@@ -44,6 +45,7 @@ class Subjects:
     def find(self, records: Table) -> Array:
         """The subject of each record, or -1."""
         ids = as_labels(column_of(records, self.id, "label"))
+        warn_of_stray_space(self.id, self.levels, ids.levels)
         found = pd.Index(self.levels).get_indexer(pd.Index(ids.levels))
         if len(found) and (found < 0).all():
             fault = (

@@ -83,7 +83,7 @@ def _labels(source: Source, places: Array, cluster: Any) -> Array:
     wanted = np.bincount(places, minlength=source.size) > 0
     table = table.select(wanted)
     table.refuse(~table.complete([expression]), "The cluster is missing", "Fill it in.")
-    return table.labels(expression).values.astype(np.intp)[(np.cumsum(wanted) - 1)[places]]
+    return table.identifiers(expression).values.astype(np.intp)[(np.cumsum(wanted) - 1)[places]]
 
 
 def _new_units(results: Any, source: Source, design: Design, places: Array) -> Array | None:
