@@ -18,10 +18,11 @@ To add a model, add an entry for each class that its results hold. For a regress
     "additive_method": Kind(AdditiveMethod, "ties offset_center"),
     "additive_predictor": Kind(AdditivePredictor, "steps params cov"),
 
-Then add it to tests/every_model.py, and run ``python tests/saved/make_format_2.py --kinds``, which
-adds the new kinds and fields to the list that the tests hold this table to. A kind whose name ends
-otherwise also needs a word in docs/saved-files.md. A field that is added to a released kind must be
-optional, or come with an ``upgrade`` that finds it for older files.
+Then add it to tests/every_model.py or tests/saved/later_models.py, and run
+``python tests/saved/make_format_2.py --kinds``, which adds the new kinds, fields and results to
+those that the tests hold this table to. A kind whose name ends otherwise also needs a word in
+docs/saved-files.md. A field that is added to a released kind must be optional, or come with an
+``upgrade`` that finds it for older files.
 """
 
 from survform.formula.captured import Captured

@@ -1,6 +1,6 @@
 """Write format-2.zip, which holds saved results and what was read from them, and the list of kinds.
 
-    python tests/saved/make_format_2.py --kinds     adds new kinds and fields to format-2-kinds.txt
+    python tests/saved/make_format_2.py --kinds     adds new kinds, fields and results to them
     python tests/saved/make_format_2.py --afresh    writes both files anew
 
 Once a release has written format 2, use only --kinds: the files that users hold do not change.
@@ -20,6 +20,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 sys.path.insert(0, str(Path(__file__).parents[2]))
 
 from every_model import BY_NAME, MODELS, numbers, sample
+from saved import later_models
 
 import survform as sf
 from survform.storage.kinds import KINDS
@@ -111,16 +112,31 @@ def write_kinds(frozen):
     FROZEN_KINDS.write_text("".join(f"{n}: {' '.join(words[n])}\n" for n in sorted(words)))
 
 
-def write_archive():
-    with zipfile.ZipFile(whole := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as made:
-        expected = {}
-        for name, result in results():
-            assert name not in expected, f"Two results are named {name!r}."
-            with made.open(name, "w") as file:
-                result.save(file)
-            expected[name] = {key: np.asarray(v).tolist() for key, v in read(result).items()}
-        made.writestr("expected.json", json.dumps(expected))
-    ARCHIVE.write_bytes(whole.getvalue())
+def members(archive):
+    with zipfile.ZipFile(archive) as opened:
+        return {name: opened.read(name) for name in opened.namelist()}
+
+
+def write_archive(frozen):
+    """The saved results in `frozen` stay as they are, and so does what was read from them."""
+    files, names = dict(frozen), set()
+    for index, made, reader in (
+        ("expected.json", results(), read),
+        ("answers.json", later_models.results(), later_models.answers),
+    ):
+        expected = json.loads(frozen.get(index, "{}"))
+        for name, result in made:
+            assert name not in names, f"Two results are named {name!r}."
+            names.add(name)
+            if name not in frozen:
+                result.save(file := io.BytesIO())
+                files[name], found = file.getvalue(), reader(result)
+                expected[name] = {key: np.asarray(v).tolist() for key, v in found.items()}
+        files[index] = json.dumps(expected).encode()
+    if files != frozen:
+        with zipfile.ZipFile(ARCHIVE, "w", zipfile.ZIP_DEFLATED, compresslevel=9) as archive:
+            for name, contents in files.items():
+                archive.writestr(name, contents)
 
 
 if __name__ == "__main__":
@@ -130,6 +146,7 @@ if __name__ == "__main__":
     choice.add_argument("--afresh", action="store_true")
     if parser.parse_args().afresh:
         write_kinds({})
-        write_archive()
+        write_archive({})
     else:
         write_kinds(frozen_kinds())
+        write_archive(members(ARCHIVE))

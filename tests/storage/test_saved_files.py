@@ -9,10 +9,12 @@ from pathlib import Path
 
 import pytest
 from every_model import BY_NAME, assert_same, sample
-from saved.make_format_2 import read
+from saved.later_models import ask
+from saved.make_format_2 import ARCHIVE, members, read
 
 import survform as sf
 from survform.inference import saving
+from survform.storage.kinds import KINDS
 
 FOLDER = Path(__file__).parents[1] / "saved"
 FILES = [
@@ -20,6 +22,8 @@ FILES = [
     for path in sorted(FOLDER.glob("format-?.zip"))
     for name in json.loads(zipfile.Path(path, "expected.json").read_text())
 ]
+SAVED = members(ARCHIVE)
+ANSWERS = json.loads(SAVED["answers.json"])
 
 
 def test_the_present_format_has_files():
@@ -35,6 +39,23 @@ def test_released_files_open_whole(path, name):
     # A later release may have more tests, but a file without its rows may refuse the old ones.
     assert_same(read(result, None if "table" in expected else expected), expected)
     assert "=====" in str(result.summary())
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_released_files_give_their_answers(name):
+    result = sf.load(io.BytesIO(SAVED[name]))
+    assert ANSWERS[name].keys() & {"params", "table", "transitions"}
+    assert_same(ask(result, ANSWERS[name]), ANSWERS[name])
+    assert "=====" in str(result.summary())
+
+
+def test_every_kind_is_in_a_released_file():
+    found = set()
+    for name in SAVED.keys() - {"expected.json", "answers.json"}:
+        text = zipfile.Path(io.BytesIO(SAVED[name]), "description.json").read_text()
+        assert '"foreign"' not in text and '"attached"' not in text, name
+        found |= {record["kind"] for record in json.loads(text)["records"]}
+    assert found == set(KINDS), "Add a result to tests/saved/later_models.py, and run --kinds."
 
 
 def test_a_later_format_and_a_cut_file_are_refused(monkeypatch):
