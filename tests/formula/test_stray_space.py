@@ -17,7 +17,7 @@ USES = {
     "survey unit": lambda d: sf.coxph(FORMULA, d, survey=sf.Survey(psu="g", weights="w")),
     "survey stratum": lambda d: sf.coxph(FORMULA, d, survey=sf.Survey(strata="g", weights="w")),
     "state": lambda d: sf.multistate(
-        "Surv(t, to, censored=[]) ~ 1", d[:2].assign(to=["dead", d["g"][2]]), from_state="g"
+        "Surv(t, to, censored=[]) ~ 1", d[:2].assign(to=["dead", d["g"][2]]), id="x", from_state="g"
     ),
     "record": lambda d: sf.merge_episodes(
         d[:2], "t", "e", d[1:3].rename(columns={"w": "dose"}), id="g", at="x", values="dose"

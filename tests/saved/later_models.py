@@ -36,7 +36,7 @@ def fits():
     data = families()
     episodes, cox = stays(data), sf.coxph(FORMULA, data)
     for model in FRAILTIES:
-        yield model.name, model.fit(data, "x")
+        yield model.name, model.fit(data, "x", None if model.continuous else {"t": "t / 4"})
     yield "cox gamma frailty", sf.coxph("Surv(t, e) ~ x + frailty(family)", data).fit()
     yield "penalized cox", sf.coxph("Surv(t, e) ~ pspline(x, df=2) + g", data).fit()
     yield "penalized aft", sf.aft("Surv(t, e) ~ ridge(x, theta=2) + g", data).fit()
