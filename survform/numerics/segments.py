@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from survform._typing import Array
+from survform.numerics.arrays import CACHE_CELLS, blocks
 
 _FEW = 16
 _LONG = 1024
@@ -126,7 +127,7 @@ class Segments:
         else:
             out = values.astype(kind) if len(self) > _FEW else np.empty(values.shape, kind)
         for part in long:
-            operation.accumulate(values[part][::step], axis=0, out=out[part][::step])
+            _accumulate(operation, values[part][::step], out[part][::step])
         for stack in stacks:
             places = stack[::step]
             block = values.take(places, axis=0).astype(out.dtype, copy=False)
@@ -147,6 +148,18 @@ class Segments:
         lengths = np.flatnonzero(np.bincount(np.minimum(sizes, _LONG))[2:_LONG]) + 2
         stacks = [np.arange(length)[:, None] + self.first[sizes == length] for length in lengths]
         return [self[int(j)] for j in np.flatnonzero(sizes >= _LONG)], stacks
+
+
+def _accumulate(operation: np.ufunc, values: Array, out: Array) -> None:
+    """NumPy goes down one column at a time, so a long matrix is taken in blocks that stay cached."""
+    if values.ndim == 1 or values.size <= CACHE_CELLS or values.flags.f_contiguous:
+        operation.accumulate(values, axis=0, out=out)
+        return
+    for rows in blocks(len(values), values[0].size, max(CACHE_CELLS // 4, 256 * values[0].size)):
+        block = values[rows].astype(out.dtype)
+        if rows.start:
+            operation(out[rows.start - 1], block[0], out=block[0])
+        out[rows] = operation.accumulate(block, axis=0)
 
 
 def tree_cover(low: Array, high: Array, size: int) -> Iterator[tuple[Array, Array]]:

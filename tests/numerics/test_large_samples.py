@@ -15,6 +15,7 @@ from survform.numerics.cox import data as cox_data
 from survform.numerics.cox.risk_sets import RiskSets
 from survform.numerics.elastic_net import BlockSolver
 from survform.numerics.intervals import npmle
+from survform.numerics.segments import Segments
 from survform.numerics.transformation import cheng, likelihood
 
 
@@ -127,6 +128,14 @@ def test_longer_steps_save_an_information_matrix(monkeypatch):
 def test_stable_order(size):
     codes = np.random.default_rng(0).integers(size, size=35_000).repeat(2)[::-1]
     assert (stable_order(codes, size) == np.argsort(codes, kind="stable")).all()
+
+
+@pytest.mark.parametrize("columns", [3, 4])
+def test_running_sums_of_a_long_matrix(columns):
+    values = np.random.default_rng(0).normal(size=(50_000, columns))
+    segments = Segments.of_sizes(np.array([10, 0, 49_990]))
+    assert (segments.cumsum(values)[10:] == values[10:].cumsum(axis=0)).all()
+    assert (segments.tailsum(values)[:9:-1] == values[:9:-1].cumsum(axis=0)).all()
 
 
 def test_rows_of_a_large_matrix():
