@@ -110,7 +110,8 @@ class PartialMethod:
             return fit, PartialEvaluation(self, design, fit, data, point)
         if not isinstance(point, RunningPoint):
             return fit, PartialEvaluation(self, design, fit, data)
-        ordered = [(rows, point)] if self.cause is not None or design.robust else []
+        sandwich = self.cause is not None or design.robust or len(design.endpoint) > 1
+        ordered = [(rows, point)] if sandwich else []
         known = point.unsorted(data, rows)
         return fit, PartialEvaluation(self, design, fit, data, known, ordered=ordered)
 
