@@ -99,23 +99,25 @@ def _descend(hessian: Array, gradient: Array, l1: Array) -> Array:
 
     That has one penalty for all, so the coefficients are rescaled. A small ridge keeps it quick.
     """
+    from sklearn import config_context
     from sklearn.linear_model import enet_path
 
     gram, target = hessian / np.outer(l1, l1), -gradient / l1
     np.fill_diagonal(gram, gram.diagonal() * (1 + _RIDGE))
     # Given X'X and X'y, it reads only the shape of X, and the length of y for its duality gap.
     length = np.sqrt((target**2 / gram.diagonal()).sum() / _RIDGE)
-    scaled = enet_path(
-        np.zeros((1, len(l1)), order="F"),
-        np.array([length]),
-        l1_ratio=1.0,
-        alphas=[1.0],
-        precompute=gram,
-        Xy=target,
-        check_input=False,
-        tol=1e-6,
-        max_iter=_SWEEPS,
-        selection="random",
-        random_state=0,
-    )[1][:, 0]
+    with config_context(skip_parameter_validation=True):
+        scaled = enet_path(
+            np.zeros((1, len(l1)), order="F"),
+            np.array([length]),
+            l1_ratio=1.0,
+            alphas=[1.0],
+            precompute=gram,
+            Xy=target,
+            check_input=False,
+            tol=1e-6,
+            max_iter=_SWEEPS,
+            selection="random",
+            random_state=0,
+        )[1][:, 0]
     return scaled / l1

@@ -1,7 +1,7 @@
 """The results of an additive model: cumulative effects, constant effects, tests and predictions."""
 
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,10 @@ from survform.prediction import frames
 from survform.prediction.curves import check_output
 
 _GRID = 50
+_BY_TERM = (
+    "Only const() effects have coefficients: test them with t_test() or wald_test(). For each "
+    "varying term, see effect_test().table."
+)
 
 
 class AalenResults(ModelResults, WaldResults):
@@ -182,6 +186,14 @@ class AalenResults(ModelResults, WaldResults):
         """
         self._require_varying()
         return self._effect_test
+
+    def wald_test_terms(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: use :meth:`effect_test` or :meth:`wald_test`."""
+        raise ArgumentError(_BY_TERM)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: use :meth:`t_test`."""
+        raise ArgumentError(_BY_TERM)
 
     def nonlinearity_test(self, name: str) -> TestResult:
         """A Wald test of what a spline or a polynomial in ``const()`` adds to a straight line.

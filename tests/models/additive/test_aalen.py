@@ -240,3 +240,10 @@ def test_plots_bootstrap_and_saving():
     robust.remove_data()
     with pytest.warns(InferenceWarning, match="need the rows"):
         assert np.isnan(effects(robust)[1]).all()
+
+
+@pytest.mark.parametrize("method", ["wald_test_terms", "t_test_pairwise"])
+def test_tests_by_term_point_elsewhere(method):
+    fit = sf.aalen("Surv(day, status) ~ x1 + const(x2)", DATA).fit(max_time=5)
+    with pytest.raises(sf.errors.ArgumentError, match="effect_test"):
+        getattr(fit, method)()
