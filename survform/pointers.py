@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 
 _EXAMPLE = "'Surv(time, event) ~ group'"
 _CURVE = f"Use kaplan_meier({_EXAMPLE}, data).fit()"
@@ -90,6 +91,7 @@ def missing(owner: str, name: str, advice: str) -> AttributeError:
     return AttributeError(f"{owner} has no attribute {name!r}. {advice}".strip())
 
 
+@lru_cache(maxsize=256)  # hasattr() comes here too.
 def for_results(kind: type, name: str) -> str:
     if name == "fit":
         return "These are the results of fit() already."

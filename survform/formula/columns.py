@@ -78,7 +78,7 @@ class Column:
 
 def clean(name: str, raw: Any) -> Column:
     """Reduce a pandas Series or a NumPy array. The values may be a view of the user's."""
-    if str(raw.dtype).startswith("dictionary"):
+    if isinstance(raw.dtype, pd.ArrowDtype) and str(raw.dtype).startswith("dictionary"):
         raw = raw.array.__arrow_array__().to_pandas()
     dtype = raw.dtype
     if isinstance(dtype, pd.CategoricalDtype):
@@ -128,6 +128,9 @@ def _fine(spans: Array) -> Array:
 
 
 def _factorized(name: str, series: pd.Series) -> tuple[Array, Array]:
+    if isinstance(series.dtype, pd.StringDtype):  # Without the Index that pd.factorize would build.
+        codes, words = series.array.factorize()
+        return codes, np.asarray(words, dtype=object)
     try:
         codes, levels = pd.factorize(series)
     except (TypeError, NotImplementedError):

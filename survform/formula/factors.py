@@ -10,6 +10,7 @@ from survform._typing import Array
 from survform.arguments import listing
 from survform.errors import DataError
 from survform.formula.columns import Column, as_labels
+from survform.formula.labels import index_of
 from survform.numerics.arrays import compress
 
 
@@ -32,7 +33,7 @@ class Variable:
         if self.declared:
             return pd.Categorical.from_codes(codes, self.levels.tolist(), self.ordered)
         if self.levels.dtype == object:
-            return pd.Index(self.levels.tolist(), tupleize_cols=False).array.take(codes)
+            return index_of(self.levels.tolist()).array.take(codes)
         return self.levels.take(codes)
 
     def encode(self, column: Column) -> Array:
@@ -89,8 +90,11 @@ class Levels:
     def encode(self, new: list[Column]) -> Array:
         """The fitted codes of new rows."""
         codes = [v.encode(column) for v, column in zip(self.variables, new, strict=True)]
-        known = pd.MultiIndex.from_arrays(list(self.combinations.T))
-        found = known.get_indexer(pd.MultiIndex.from_arrays(codes))
+        if len(codes) == 1:
+            found = pd.Index(self.combinations[:, 0]).get_indexer(codes[0])
+        else:
+            known = pd.MultiIndex.from_arrays(list(self.combinations.T))
+            found = known.get_indexer(pd.MultiIndex.from_arrays(codes))
         if (found < 0).any():
             label = Levels(self.variables, np.stack(codes, 1)[found < 0][:1]).labels()[0]
             raise DataError(f"The fit did not see the stratum {label}.")

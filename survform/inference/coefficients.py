@@ -12,6 +12,7 @@ from survform import arguments
 from survform._typing import Array
 from survform.errors import ArgumentError, DataError, InferenceWarning, warn
 from survform.formula.design import Design
+from survform.formula.labels import index_of
 from survform.formula.matrix import Term
 from survform.inference import nonlinearity, varying
 from survform.inference.base import make_summary
@@ -353,13 +354,17 @@ class CoefficientResults(ModelResults, WaldResults):
         """
         lower, upper = self.conf_int(alpha).to_numpy().T
         columns = {"coef": self.params, "se": self.bse, "z": self.tvalues, "pvalue": self.pvalues}
-        frame = pd.DataFrame(columns).assign(lower=lower, upper=upper)
+        names, values = (
+            [*columns, "lower", "upper"],
+            [*(c.to_numpy() for c in columns.values()), lower, upper],
+        )
         if self._ratio:
             with np.errstate(over="ignore"):
                 ratios = np.exp([self._params, lower, upper])
             ratios[:, ~self._with_ratios] = np.nan
-            frame[[self._ratio, "ratio_lower", "ratio_upper"]] = ratios.T
-        return frame
+            names += [self._ratio, "ratio_lower", "ratio_upper"]
+            values += list(ratios)
+        return pd.DataFrame(np.array(values).T, columns["coef"].index, index_of(names))
 
     def ratios(self) -> Estimates:
         """The effects as hazard, odds or time ratios, with tests and limits on the log scale.

@@ -51,11 +51,13 @@ def _shown(value: Any, form: str) -> str:
 
 def number(value: Any, digits: int | None = None) -> str:
     """One number. A large log-likelihood keeps its decimals, since it is read for differences."""
-    size = value if _is_float(value) and not 1 <= abs(value) < 1e15 else 1.0
+    if not _is_float(value):
+        return str(value)
+    size = 1.0 if 1 <= abs(value) < 1e15 else value
     return _shown(value, _format(np.array([size]), digits))
 
 
-def _cells(name: str, values: pd.Series, digits: int | None) -> list[str]:
+def _cells(name: str, values: list[Any], digits: int | None) -> list[str]:
     """A column in one format. Words may stand among its numbers."""
     if name.startswith(("pvalue", "P>")):
         places = _DIGITS if digits is None else max(digits, 2)
@@ -87,8 +89,9 @@ class Summary(statsmodels_summary.Summary):
         for frame in frames:
             if len(frame) > _MOST_ROWS:
                 self._notes.append(f"Only the first {_MOST_ROWS} of {len(frame):,} rows are shown.")
+                frame = frame.head(_MOST_ROWS)
             if len(frame):
-                self._grids.append(_grid(frame.head(_MOST_ROWS), digits))
+                self._grids.append(_grid(frame, digits))
         self.tables = [
             SimpleTable(grid, title=None if i else title) for i, grid in enumerate(self._grids)
         ]
@@ -96,6 +99,8 @@ class Summary(statsmodels_summary.Summary):
 
     def _relabelled(self, yname: str | None, xname: Any, title: str | None) -> "Summary":
         """With statsmodels' choices: the outcome's name, the first table's rows, and the title."""
+        if yname is None and xname is None and title is None:
+            return self
         estimates, *others = self._frames
         if xname is not None:
             names = list(xname) if np.iterable(xname) and not isinstance(xname, str) else [xname]
@@ -174,10 +179,15 @@ def _html(text: str) -> str:
 
 
 def _grid(frame: pd.DataFrame, digits: int | None) -> list[list[str]]:
-    labels = [", ".join(map(str, v)) if isinstance(v, tuple) else str(v) for v in frame.index]
-    columns = [_cells(str(name), frame.iloc[:, j], digits) for j, name in enumerate(frame.columns)]
+    labels = [
+        ", ".join(map(str, v)) if isinstance(v, tuple) else str(v) for v in frame.index.tolist()
+    ]
+    names = [str(name) for name in frame.columns.tolist()]
+    columns = [
+        _cells(name, list(one), digits) for name, (_, one) in zip(names, frame.items(), strict=True)
+    ]
     corner = ", ".join(str(name) for name in frame.index.names if name is not None)
-    return [[corner, *map(str, frame.columns)], *map(list, zip(labels, *columns, strict=True))]
+    return [[corner, *names], *map(list, zip(labels, *columns, strict=True))]
 
 
 def _aligned(grid: list[list[str]]) -> list[str]:

@@ -13,6 +13,7 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, t_test_
 from survform import arguments, limits
 from survform._typing import Array
 from survform.errors import ArgumentError, DataError, InferenceWarning, silenced, warn
+from survform.formula.labels import index_of
 from survform.inference.hypothesis import TestResult
 from survform.numerics.arrays import ratio, root
 from survform.numerics.confidence import critical_value
@@ -80,33 +81,34 @@ class WaldResults(LikelihoodModelResults):
     def _set_estimates(self, names: Any, params: Array, cov: Array) -> None:
         self._names, self._params, self._cov = list(names), params, cov
 
+    def _labelled(self, values: Array) -> pd.Series:
+        return pd.Series(values, index_of(self._names), copy=True)
+
     @property
     def params(self) -> pd.Series:
         """The estimates."""
-        return pd.Series(self._params, self._names, copy=True)
+        return self._labelled(self._params)
 
     @property
     def bse(self) -> pd.Series:
         """Their standard errors."""
-        return pd.Series(root(self._cov.diagonal()), self._names)
+        return self._labelled(root(self._cov.diagonal()))
 
     @property
     def tvalues(self) -> pd.Series:
         """The z statistics."""
-        return pd.Series(ratio(self._params, root(self._cov.diagonal()), np.nan), self._names)
+        return self._labelled(ratio(self._params, root(self._cov.diagonal()), np.nan))
 
     @property
     def pvalues(self) -> pd.Series:
         """Their two-sided p-values."""
         z, df = -np.abs(self.tvalues.to_numpy()), self.df_resid
-        return pd.Series(
-            2 * (special.stdtr(df, z) if df < np.inf else special.ndtr(z)), self._names
-        )
+        return self._labelled(2 * (special.stdtr(df, z) if df < np.inf else special.ndtr(z)))
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
         """The same as ``cov_params()``."""
-        return pd.DataFrame(self._cov, self._names, self._names, copy=True)
+        return pd.DataFrame(self._cov, index_of(self._names), index_of(self._names), copy=True)
 
     def cov_params(
         self,
@@ -157,7 +159,7 @@ class WaldResults(LikelihoodModelResults):
             A row for each estimate.
         """
         both = self._limits(arguments.probability("alpha", alpha))
-        return pd.DataFrame(np.column_stack(both), self._names)
+        return pd.DataFrame(np.column_stack(both), index_of(self._names))
 
     def summary2(
         self,

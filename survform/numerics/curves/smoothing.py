@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from survform._typing import Array
-from survform.numerics.arrays import blocks, ratio
+from survform.numerics.arrays import blocks, ratio, rowwise
 from survform.numerics.curves.product_limit import Block, Sample
 
 KERNELS: dict[str, Callable[[Array], Array]] = {
@@ -29,6 +29,22 @@ LEAST = 0.75
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
+def _plain(lags: Array, kernel: str, width: float) -> tuple[Array, Array]:
+    """The lags in bandwidths, and the kernel's weights there."""
+    u = np.clip(lags, -2 * width, 2 * width) / width
+    return u, np.where(np.abs(u) <= 1, KERNELS[kernel](u), 0.0) / width
+
+
+def _moments(
+    asked: Array, kernel: str, width: float, ends: tuple[float, float], count: int
+) -> Array:
+    """(count, asked): the moments of the part of the kernel that lies between the `ends`."""
+    low, high = (np.clip(end - asked[:, None], -width, width) / width for end in ends)
+    nodes = (low + high) / 2 + (high - low) / 2 * _NODES
+    mass = KERNELS[kernel](nodes) * _WEIGHTS * (high - low) / 2
+    return np.array([(mass * nodes**k).sum(axis=1) for k in range(count)])
+
+
 def kernel_weights(
     asked: Array,
     time: Array,
@@ -42,20 +58,30 @@ def kernel_weights(
     That is a local linear fit. A local `quadratic` one has a second moment of 0 too, and so no bias
     from the curvature of what it smooths.
     """
-    shape = KERNELS[kernel]
-    u = np.clip(time - asked[:, None], -2 * width, 2 * width) / width
-    weights = np.where(np.abs(u) <= 1, shape(u), 0.0) / width
+    u, weights = _plain(time - asked[:, None], kernel, width)
     if ends is None:
         return weights
-    low, high = (np.clip(end - asked[:, None], -width, width) / width for end in ends)
-    nodes = (low + high) / 2 + (high - low) / 2 * _NODES
-    mass = shape(nodes) * _WEIGHTS * (high - low) / 2
-    m0, m1, m2, m3, m4 = ((mass * nodes**k).sum(axis=1, keepdims=True) for k in range(5))
+    m0, m1, m2, m3, m4 = _moments(asked, kernel, width, ends, 5)[..., None]
     if not quadratic:
         return weights * ratio(m2 - m1 * u, m0 * m2 - m1**2)
     # The first row of the inverse of the moment matrix, by cofactors.
     c0, c1, c2 = m2 * m4 - m3**2, m2 * m3 - m1 * m4, m1 * m3 - m2**2
     return weights * ratio(c0 + (c1 + c2 * u) * u, m0 * c0 + m1 * c1 + m2 * c2)
+
+
+def _on_grid(
+    centres: Array, mass: Array, kernel: str, width: float, ends: tuple[float, float]
+) -> tuple[Array, Array]:
+    """The local linear fit at evenly spaced `centres`, and the weight that each gives to itself."""
+    if kernel == "uniform":  # It jumps at its rim, where the rounding of each lag counts.
+        weights = kernel_weights(centres, centres, kernel, width, ends)
+        return weights @ mass, weights.diagonal()
+    lags = centres - centres[0]
+    u, weights = _plain(np.r_[-lags[:0:-1], lags], kernel, width)
+    level, tilt = (np.correlate(one, mass)[::-1] for one in (weights, weights * u))
+    m0, m1, m2 = _moments(centres, kernel, width, ends, 3)
+    own = m2 * weights[len(lags) - 1]
+    return ratio(m2 * level - m1 * tilt, m0 * m2 - m1**2), ratio(own, m0 * m2 - m1**2)
 
 
 def cross_validated(
@@ -74,11 +100,8 @@ def cross_validated(
     candidates = np.geomspace(min(max(span / 25, 2 * gap), span / 2), span / 2, 15)
     errors = []
     for width in candidates:
-        weights = kernel_weights(centres, centres, kernel, width, ends)
-        fitted = weights @ mass
-        errors.append(
-            weight @ (fitted**2 * size - 2 * (fitted * mass - weights.diagonal() * squares))
-        )
+        fitted, own = _on_grid(centres, mass, kernel, width, ends)
+        errors.append(weight @ (fitted**2 * size - 2 * (fitted * mass - own * squares)))
     return float(candidates[np.argmin(errors)])
 
 
@@ -143,15 +166,21 @@ class Steps:
                 if self.sample is None:
                     variance[j, rows] = weights**2 @ (self.steps[near] * self.each[near])
                 else:
-                    variance[j, rows] = [self._robust(self.sample, near, one) for one in weights]
+                    variance[j, rows] = self._robust(self.sample, near, weights)
         outside = (asked < origin) | (asked > ends[1]) | (origin == ends[1])
         value[:, outside] = variance[:, outside] = np.nan
         estimate = np.maximum(value[0], 0.0), variance[0]
         return np.array([asked, np.full(len(asked), width), *estimate, value[-1], variance[-1]])
 
-    def _robust(self, sample: Sample, slots: Array, weights: Array) -> float:
-        jump = np.zeros(len(self.steps))
-        jump[slots] = weights * self.each[slots]
-        influence = jump[sample.index.exit] * (sample.status == self.cause)
-        influence -= sample.index.exposure(jump * self.block.cause_hazard(self.cause))
-        return float((sample.units.totals(influence) ** 2).sum())
+    def _robust(self, sample: Sample, slots: Array, weights: Array) -> Array:
+        """The variance for each row of `weights`."""
+        variance, hazard = np.empty(len(weights)), self.block.cause_hazard(self.cause)
+        for part in blocks(len(weights), max(len(sample.status), len(self.steps))):
+            # A vector is quicker than a matrix of one column.
+            some = weights[part if part.stop - part.start > 1 else part.start]
+            jump = np.zeros((len(self.steps), *some.shape[:-1]))
+            jump[slots] = (some * self.each[slots]).T
+            influence = rowwise(sample.status == self.cause, jump.take(sample.index.exit, axis=0))
+            influence -= sample.index.exposure(rowwise(hazard, jump))
+            variance[part] = (sample.units.totals(influence) ** 2).sum(axis=0)
+        return variance
