@@ -3,6 +3,7 @@
 import warnings
 import zlib
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,9 @@ class Model:
     options: dict = field(default_factory=dict)
     fit_options: dict = field(default_factory=dict)
     frailty: str = ""
+
+    def __hash__(self):
+        return hash(self.name)
 
     @property
     def rhs(self):
@@ -126,16 +130,21 @@ curves = each(lambda model: not model.regression)
 
 def with_outcomes(frame):
     """Add the other forms of the outcome to `t` and `cause`: visits are two days apart."""
-    frame = frame.assign(e=(frame["cause"] > 0).astype(int))
-    right = np.ceil(frame["t"] / 2) * 2
+    event, right = frame["cause"].to_numpy() > 0, np.ceil(frame["t"].to_numpy() / 2) * 2
     return frame.assign(
-        left=np.where(frame["e"], np.maximum(right - 2, 0), right),
-        right=np.where(frame["e"], right, np.inf),
+        e=event.astype(int),
+        left=np.where(event, np.maximum(right - 2, 0), right),
+        right=np.where(event, right, np.inf),
     )
 
 
 def sample(seed=0, n=90):
     """Tied times, with censoring, competing causes and every group followed to the end."""
+    return _sample(seed, n).copy()
+
+
+@cache
+def _sample(seed, n):
     rng = np.random.default_rng(seed)
     x, row = rng.normal(size=n).round(2), np.arange(n)
     t, t2 = np.ceil(2 * rng.exponential(5 * np.exp(-0.4 * x), (2, n)).clip(0.1, 12)) / 2
@@ -152,7 +161,8 @@ def varied(model, seed):
     data = sample(rng.integers(2**32), int(rng.integers(60, 200)))
     step = rng.choice([0.5, 1.0, 0.0625])
     for name in "t", "t2":
-        earlier = data[name] - rng.uniform(0, 0.5, len(data)) * (data[name] < 13)
+        times = data[name].to_numpy()
+        earlier = times - rng.uniform(0, 0.5, len(data)) * (times < 13)
         data[name] = np.ceil(earlier / step) * step
     return with_outcomes(data)
 
@@ -167,11 +177,14 @@ def numbers(fit, new=NEW, unit=1.0, only=None, **test_options):
     """Estimates, errors, tests and predictions, none of which depends on the unit of time."""
     frame = predicted(fit, new, GRID * unit)
     quantities = ["survival", "incidence", "se", "lower", "upper"]
-    found = {"predictions": frame[[c for c in quantities if c in frame]].to_numpy(float)}
+    found = {
+        "predictions": np.array([frame[c].to_numpy(float) for c in quantities if c in frame]).T
+    }
     if hasattr(fit, "params"):
-        effects = ~fit.params.index.str.contains("Intercept")
-        found["params"] = fit.params[effects].to_numpy()
-        found["cov"] = fit.cov_params().loc[effects, effects].to_numpy()
+        params, cov = fit.params, fit.cov_params()
+        effects = np.array(["Intercept" not in name for name in params.index.tolist()], bool)
+        found["params"] = params.to_numpy()[effects]
+        found["cov"] = cov.to_numpy()[np.ix_(effects, effects)]
     else:
         found["quantile"] = fit.quantile(0.25)["time"].to_numpy() / unit
         area = (fit.rmtl if hasattr(fit, "rmtl") else fit.rmst)(6 * unit)
@@ -186,6 +199,12 @@ def numbers(fit, new=NEW, unit=1.0, only=None, **test_options):
     if hasattr(fit, "gray_test") and not (fit._robust or "interval" in fit.model.formula):
         found["gray_test"] = fit.gray_test(1).statistic
     return found
+
+
+@cache
+def usual(model, rhs=None, **options):
+    """The `numbers` of a fit to `sample()`, with which many tests compare theirs."""
+    return numbers(model.fit(sample(), rhs, **options))
 
 
 def assert_same(actual, expected):

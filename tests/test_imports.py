@@ -23,9 +23,17 @@ MODULES = {
 }
 
 
+def statements(node):
+    """Without the expressions, which are most of a tree and hold no import."""
+    yield node
+    for part in "body", "orelse", "handlers", "finalbody", "cases":
+        for inner in getattr(node, part, ()):
+            yield from statements(inner)
+
+
 def imported(module):
     """The package's modules that are named anywhere in this one, inside functions too."""
-    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+    for node in statements(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):

@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,11 @@ seeds = st.integers(0, 2**32 - 1)
 strata = st.booleans()
 
 
+@cache
+def unchanged(model, seed, rhs):
+    return numbers(model.fit(varied(model, seed), rhs))
+
+
 def rescaled(model, unit):
     return replace(model, options={"width": 2 * unit}) if "width" in model.options else model
 
@@ -45,7 +51,8 @@ def rescaled(model, unit):
 @given(seeds, strata)
 def test_shuffling_rows(model, seed, strata):
     data, rhs = varied(model, seed), model.rhs + model.strata * strata
-    assert_same(model.fit(data.sample(frac=1, random_state=seed), rhs), model.fit(data, rhs))
+    shuffled = model.fit(data.sample(frac=1, random_state=seed), rhs)
+    assert_same(shuffled, unchanged(model, seed, rhs))
 
 
 @every
@@ -57,7 +64,7 @@ def test_renaming_levels(model, seed, labels):
         return frame.assign(g=pd.Categorical.from_codes(codes, labels))
 
     data = varied(model, seed)
-    expected = numbers(model.fit(data))
+    expected = unchanged(model, seed, model.rhs)
     assert_same(numbers(model.fit(renamed(data)), renamed(NEW)), expected)
     names = {"g": dict(zip("abc", labels, strict=True))}
     resorted = numbers(model.fit(data.replace(names)), NEW.replace(names))
@@ -75,7 +82,7 @@ def test_renaming_levels(model, seed, labels):
 def test_changing_the_time_unit(model, seed, strata, unit):
     data, rhs = varied(model, seed), model.rhs + model.strata * strata
     fit = rescaled(model, unit).fit(data.assign(**{c: data[c] * unit for c in TIMES}), rhs)
-    assert_same(numbers(fit, unit=unit), model.fit(data, rhs))
+    assert_same(numbers(fit, unit=unit), unchanged(model, seed, rhs))
 
 
 @regressions
@@ -144,8 +151,9 @@ def test_a_row_predicted_alone(model, seed, rhs):
 def test_pickling(model, seed, engine):
     built = model.build(varied(model, seed), engine=engine)
     fit = built.fit(**model.fit_options)
-    assert_same(pickle.loads(pickle.dumps(fit)), fit)
-    assert_same(pickle.loads(pickle.dumps(built)).fit(**model.fit_options), fit)
+    copy, expected = pickle.loads(pickle.dumps(fit)), numbers(fit)
+    assert_same(copy, expected)
+    assert_same(pickle.loads(pickle.dumps(built)).fit(**model.fit_options), expected)
 
 
 @pytest.mark.parametrize("model", FRAILTIES, ids=lambda model: model.name)

@@ -181,8 +181,9 @@ def test_another_process_with_a_callers_function(tmp_path):
     done = subprocess.run(command, input=pickle.dumps(fits), capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
     for fit, copies in zip(fits, pickle.loads(done.stdout), strict=True):
+        expected = numbers(fit)
         for copy in copies:
-            assert_same(copy, fit)
+            assert_same(copy, expected)
 
 
 @every

@@ -20,6 +20,7 @@ from every_model import (
     predicted,
     regressions,
     sample,
+    usual,
 )
 from numpy.testing import assert_allclose
 
@@ -52,7 +53,7 @@ def halved(values):
 def test_ways_to_write_right_censoring(model, outcome):
     data = DATA.assign(word=np.where(DATA["e"], "a ~ b", "alive"))
     fit = replace(model, outcome=outcome).fit(data, eval_env={"halved": halved})
-    assert_same(fit, model.fit(DATA))
+    assert_same(fit, usual(model))
 
 
 @each(lambda model: model.outcome == "Surv({t}, {e})")
@@ -64,7 +65,7 @@ def test_time_alone_means_no_censoring(model):
 def test_ways_to_write_intervals(model):
     blank = DATA.replace({"left": {0: np.nan}, "right": {np.inf: np.nan}})
     synonym = replace(model, outcome=model.outcome.replace("interval", "interval2"))
-    assert_same(synonym.fit(blank), model.fit(DATA))
+    assert_same(synonym.fit(blank), usual(model))
 
 
 @each(lambda model: model.intervals and "cause" not in model.outcome)
@@ -89,7 +90,7 @@ def test_long_endpoints_equal_wide_ones(model):
     second = DATA.assign(t=DATA["t2"], e=DATA["e2"], kind="t2")
     data = pd.concat([DATA.assign(kind="t"), second]).sample(frac=1, random_state=0)
     rhs = f"{model.rhs} + endpoint(kind) + cluster(id)"
-    assert_same(replace(model, outcome="Surv(t, e)").fit(data, rhs), model.fit(DATA))
+    assert_same(replace(model, outcome="Surv(t, e)").fit(data, rhs), usual(model))
 
 
 @each(lambda model: model.regression and model.name != "marginal_cox")

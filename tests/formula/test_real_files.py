@@ -1,6 +1,7 @@
 """Frames as the readers give them: the clean result, or an error that names the cause."""
 
 import io
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -19,10 +20,15 @@ def read(text, **options):
     return pd.read_csv(io.StringIO(text), **options)
 
 
+@cache
+def clean(model):
+    return numbers(model.fit(CLEAN))
+
+
 def assert_clean(model, data, dropped=0):
     fit = model.fit(data)
     assert (fit.nobs, fit.n_dropped) == (len(CLEAN), dropped)
-    assert_same(numbers(fit, NEW.replace(ACCENTS)), model.fit(CLEAN))
+    assert_same(numbers(fit, NEW.replace(ACCENTS)), clean(model))
 
 
 @every
@@ -101,7 +107,7 @@ def test_stata_value_labels(model):
             model.fit(data)
     data = from_stata(labels | {"e": {0: "alive", 1: "dead"}})
     fit = model.fit(data, names={"e": "e == 'dead'"})
-    assert_same(numbers(fit, NEW.replace(ACCENTS)), model.fit(CLEAN))
+    assert_same(numbers(fit, NEW.replace(ACCENTS)), clean(model))
 
 
 @every
@@ -118,7 +124,7 @@ def test_sas_bytes_and_doubles(model, encoding):
     data["state"] = np.where(data["e"], b"dead", b"alive").astype(object)
     assert_clean(model, pd.concat([data, data[:1].assign(g=b"")]), dropped=1)
     fit = model.fit(data, names={"e": "state == 'dead'"})
-    assert_same(numbers(fit, NEW.replace(ACCENTS)), model.fit(CLEAN))
+    assert_same(numbers(fit, NEW.replace(ACCENTS)), clean(model))
 
 
 def test_a_comparison_that_never_holds_is_not_silent():

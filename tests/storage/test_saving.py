@@ -16,7 +16,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from every_model import BY_NAME, assert_same, each, every, sample
+from every_model import BY_NAME, assert_same, each, every, numbers, sample
 
 import survform as sf
 from survform.errors import DataError
@@ -41,9 +41,11 @@ def test_every_way_of_copying(model, tmp_path):
     joblib.dump(fit, tmp_path / "fit")
     loaded = pickle.loads(saved(fit))
     copies = [copy.deepcopy(loaded), pickle.loads(pickle.dumps(loaded)), reloaded(loaded)]
-    for again in loaded, *copies, joblib.load(tmp_path / "fit"):
-        assert_same(again, fit)
-    assert_same(loaded.model.fit(**model.fit_options), fit)
+    copies.append(joblib.load(tmp_path / "fit"))
+    expected = numbers(fit)
+    for again in loaded, *copies:
+        assert_same(again, expected)
+    assert_same(loaded.model.fit(**model.fit_options), expected)
 
 
 @every

@@ -99,7 +99,8 @@ def literal_laplace(data, random, cov):
     for _ in range(12):
         risk = at_risk * np.exp(x @ params)
         share = risk / risk.sum(axis=1, keepdims=True)
-        own = x.T @ (np.diag(share.sum(axis=0)) - share.T @ share) @ x
+        means = share @ x
+        own = x.T * share.sum(axis=0) @ x - means.T @ means
         params += np.linalg.solve(own + penalty, (event - share.sum(axis=0)) @ x - penalty @ params)
     value = (x[event] @ params - np.log(risk.sum(axis=1))).sum() - params @ penalty @ params / 2
     value -= np.linalg.slogdet(np.eye(len(cov)) + cov @ own[3:, 3:])[1] / 2

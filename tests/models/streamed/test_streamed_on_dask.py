@@ -1,10 +1,13 @@
 """collect=False on a local cluster of two worker processes."""
 
 import logging
+import sys
 
+import dask
 import dask.dataframe as dd
 import pytest
 from distributed import Client, LocalCluster
+from distributed.utils import get_mp_context
 from streamed_data import agree, rows
 
 import survform as sf
@@ -19,11 +22,15 @@ DATA = rows()
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
     options |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as opened,
-    ):
-        yield opened
+    # Where it can, one new interpreter imports the libraries for all the workers.
+    method = "forkserver" if sys.platform == "linux" else "spawn"
+    with dask.config.set({"distributed.worker.multiprocessing-method": method}):
+        get_mp_context().set_forkserver_preload(["distributed", "dask.dataframe", "survform"])
+        with (
+            LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+            Client(cluster) as opened,
+        ):
+            yield opened
 
 
 @pytest.fixture(scope="module")
