@@ -5,6 +5,8 @@ import typing as _typing_module
 from survform import _exports, datasets, errors, models, simulate  # noqa: F401
 from survform import pointers as _pointers
 from survform.inference import saving as _saving
+from survform.inference.estimates import Estimates
+from survform.inference.hypothesis import TestResult
 from survform.inference.saving import load
 from survform.storage.formats import Formats as _Formats
 
@@ -98,8 +100,6 @@ if _typing_module.TYPE_CHECKING:  # Editors and checkers see these names, and no
     from survform.formula.episodes.merge import merge_episodes
     from survform.formula.episodes.split import split_episodes
     from survform.formula.survey import Survey
-    from survform.inference.estimates import Estimates
-    from survform.inference.hypothesis import TestResult
     from survform.models.additive.model import Aalen
     from survform.models.additive.results import AalenResults
     from survform.models.cox.fine_gray import FineGray, FineGrayResults

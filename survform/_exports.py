@@ -6,8 +6,6 @@ _MODULES = {
     "formula.episodes.merge": "merge_episodes",
     "formula.episodes.split": "split_episodes",
     "formula.survey": "Survey",
-    "inference.estimates": "Estimates",
-    "inference.hypothesis": "TestResult",
     "models.additive.model": "Aalen",
     "models.additive.results": "AalenResults",
     "models.cox.fine_gray": "FineGray FineGrayResults",

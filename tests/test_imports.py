@@ -59,8 +59,9 @@ def test_documented_names_can_be_imported(path):
 
 
 FRESH = """
-import io, json, sys
+import io, json, sys, warnings
 import survform
+filters = [*warnings.filters]
 seen = {"names": dir(survform), "at first": [*sys.modules]}
 survform.kaplan_meier("Surv(t) ~ 1", {"t": [1, 2]}).fit()
 seen["after a curve"] = [*sys.modules]
@@ -68,6 +69,7 @@ seen["paths"] = [eval(path).__name__ for path in sys.argv[1:]]
 seen["loaded"] = survform.load(io.BytesIO(sys.stdin.buffer.read())).params.tolist()
 from survform import *
 seen["starred"], seen["at last"] = dir(), [*sys.modules]
+seen["same filters"] = warnings.filters == filters
 print(json.dumps(seen))
 """
 INNER = [path for path in PATHS if path.startswith("survform.models.")]
@@ -104,6 +106,11 @@ def test_a_model_is_imported_when_it_is_first_used(fresh):
         assert f"survform.{name}" in {*fresh["at last"]} - {*fresh["after a curve"]}
 
 
+def test_first_use_does_not_override_the_users_warning_filters(fresh):
+    """statsmodels adds filters when it is imported."""
+    assert fresh["same filters"]
+
+
 def test_names_and_files_need_no_model_imported(fresh, fit):
     assert {*sf.__all__} <= {*fresh["names"]} & {*fresh["starred"]}
     assert fresh["loaded"] == fit.params.tolist()
@@ -115,4 +122,5 @@ def test_checkers_see_what_is_imported_on_first_use():
     declared = {}
     exec(compile(ast.Module(branch.body, []), "declared", "exec"), {}, declared)
     assert declared == {name: getattr(sf, name) for name in _exports.NAMES}
-    assert {*sf.__all__} - {*declared} == {"datasets", "errors", "load", "simulate"}
+    at_once = {"Estimates", "TestResult", "datasets", "errors", "load", "simulate"}
+    assert {*sf.__all__} - {*declared} == at_once
