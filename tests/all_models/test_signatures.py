@@ -44,13 +44,19 @@ def test_help_shows_and_describes_each_option(name):
     assert set(parameters(name)) <= {word for entry in entries for word in entry.split(", ")}
 
 
+@pytest.fixture(scope="module")
+def editor(tmp_path_factory):
+    """A script with a call of each function, from the second line on."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jedi.settings, "cache_directory", str(tmp_path_factory.mktemp("jedi")))
+        project = jedi.Project(Path(sf.__file__).parent.parent)
+        code = "import survform as sf" + "".join(f"\nsf.{name}()" for name in FUNCTIONS)
+        yield jedi.Script(code, project=project, environment=jedi.InterpreterEnvironment())
+
+
 @functions
-def test_an_editor_sees_the_same_without_running_anything(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(jedi.settings, "cache_directory", str(tmp_path))
-    project = jedi.Project(Path(sf.__file__).parent.parent)
-    code = f"import survform as sf\nsf.{name}("
-    script = jedi.Script(code, project=project, environment=jedi.InterpreterEnvironment())
-    (seen,) = script.get_signatures()
+def test_an_editor_sees_the_same_without_running_anything(name, editor):
+    (seen,) = editor.get_signatures(FUNCTIONS.index(name) + 2, len(f"sf.{name}("))
     assert [p.name for p in seen.params] == list(parameters(name))
     for shown, real in zip(seen.params, parameters(name).values(), strict=True):
         if real.default is not real.empty:

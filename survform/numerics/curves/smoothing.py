@@ -156,17 +156,18 @@ class Steps:
         value, variance = np.zeros((2, len(fits), len(asked)))
         used = slots.start + np.flatnonzero(steps)
         time, order = table.time[used], np.argsort(asked)
+        steps, squares = self.steps[used], self.steps[used] * self.each[used]
         for part in blocks(len(asked), len(used)):
             rows = order[part]
             reach = asked[rows[0]] - 1.001 * width, asked[rows[-1]] + 1.001 * width
-            near = used[slice(*np.searchsorted(time, reach))]
+            near = slice(*np.searchsorted(time, reach))
             for j, fit in enumerate(fits):
-                weights = kernel_weights(asked[rows], table.time[near], kernel, width, *fit)
-                value[j, rows] = weights @ self.steps[near]
+                weights = kernel_weights(asked[rows], time[near], kernel, width, *fit)
+                value[j, rows] = weights @ steps[near]
                 if self.sample is None:
-                    variance[j, rows] = weights**2 @ (self.steps[near] * self.each[near])
+                    variance[j, rows] = weights**2 @ squares[near]
                 else:
-                    variance[j, rows] = self._robust(self.sample, near, weights)
+                    variance[j, rows] = self._robust(self.sample, used[near], weights)
         outside = (asked < origin) | (asked > ends[1]) | (origin == ends[1])
         value[:, outside] = variance[:, outside] = np.nan
         estimate = np.maximum(value[0], 0.0), variance[0]
@@ -175,12 +176,13 @@ class Steps:
     def _robust(self, sample: Sample, slots: Array, weights: Array) -> Array:
         """The variance for each row of `weights`."""
         variance, hazard = np.empty(len(weights)), self.block.cause_hazard(self.cause)
+        event = sample.status == self.cause
         for part in blocks(len(weights), max(len(sample.status), len(self.steps))):
             # A vector is quicker than a matrix of one column.
             some = weights[part if part.stop - part.start > 1 else part.start]
             jump = np.zeros((len(self.steps), *some.shape[:-1]))
             jump[slots] = (some * self.each[slots]).T
-            influence = rowwise(sample.status == self.cause, jump.take(sample.index.exit, axis=0))
+            influence = rowwise(event, jump.take(sample.index.exit, axis=0))
             influence -= sample.index.exposure(rowwise(hazard, jump))
             variance[part] = (sample.units.totals(influence) ** 2).sum(axis=0)
         return variance
