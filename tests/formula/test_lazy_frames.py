@@ -18,6 +18,7 @@ READERS = {"polars": pl.scan_parquet, "duckdb": duckdb.read_parquet, "dask": dd.
 @pytest.fixture(scope="module")
 def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    options |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     with Client(processes=False, **options) as opened:
         yield opened
 
