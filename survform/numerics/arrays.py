@@ -112,7 +112,7 @@ def stable_order(codes: Array, size: int) -> Array:
         return counting_sort(codes, size, np.empty(len(codes), np.int8))[0].astype(np.intp)
     # Sorting values is several times as fast as finding their order, so each carries its place.
     width = (len(codes) - 1).bit_length()
-    if (size - 1).bit_length() + width > 63:
+    if int(size - 1).bit_length() + width > 63:
         return np.argsort(codes, kind="stable")
     keys = np.left_shift(codes, width, dtype=np.int64, casting="unsafe")
     keys |= np.arange(len(codes))

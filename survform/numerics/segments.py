@@ -151,7 +151,7 @@ class Segments:
 
 
 def _accumulate(operation: np.ufunc, values: Array, out: Array) -> None:
-    """NumPy goes down one column at a time, so a long matrix is taken in blocks that stay cached."""
+    """NumPy goes down one column at a time, so a long matrix is taken in cached blocks."""
     if values.ndim == 1 or values.size <= CACHE_CELLS or values.flags.f_contiguous:
         operation.accumulate(values, axis=0, out=out)
         return

@@ -127,7 +127,7 @@ def test_longer_steps_save_an_information_matrix(monkeypatch):
 @pytest.mark.parametrize("size", [3, 300, 1 << 14, 1 << 20, 1 << 60])
 def test_stable_order(size):
     codes = np.random.default_rng(0).integers(size, size=35_000).repeat(2)[::-1]
-    assert (stable_order(codes, size) == np.argsort(codes, kind="stable")).all()
+    assert (stable_order(codes, np.int64(size)) == np.argsort(codes, kind="stable")).all()
 
 
 @pytest.mark.parametrize("columns", [3, 4])

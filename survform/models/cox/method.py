@@ -111,7 +111,7 @@ class PartialMethod:
         if not isinstance(point, RunningPoint):
             return fit, PartialEvaluation(self, design, fit, data)
         sandwich = self.cause is not None or design.robust or len(design.endpoint) > 1
-        ordered = [(rows, point)] if sandwich else []
+        ordered: list[tuple[Array, CoxPoint]] = [(rows, point)] if sandwich else []
         known = point.unsorted(data, rows)
         return fit, PartialEvaluation(self, design, fit, data, known, ordered=ordered)
 
