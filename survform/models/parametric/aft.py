@@ -32,6 +32,7 @@ from survform.models.penalized.method import penalized_estimate
 from survform.models.penalized.results import WithPenalties
 from survform.models.streamed.laws import StreamedLaw
 
+_FEW_FOR_Q = 100
 _NEEDS = Needs(
     "aft",
     ("strata", "cluster", "offset", "frailty"),
@@ -259,7 +260,13 @@ class AFTResults(LawResults):
 
     def _own_notes(self) -> list[str]:
         meaning = "A time ratio above 1" if self._ratio else "A positive coefficient"
-        return [*super()._own_notes(), f"{meaning} means a longer life."]
+        notes = [*super()._own_notes(), f"{meaning} means a longer life."]
+        if self._method.dist == "gengamma" and self.converged and self.n_events < _FEW_FOR_Q:
+            notes.append(
+                "With so few events this may be only a local maximum: the likelihood is often "
+                "higher at an infinite Q, which the limits for Q do not show."
+            )
+        return notes
 
     @cached_property
     def _predictor(self) -> Any:

@@ -240,3 +240,10 @@ def test_piecewise_quantiles_do_not_depend_on_a_large_offset():
         found.append(fit.predict_quantile({"sex": [1, 2], "shift": shift}, [0.2, 0.6]))
     assert np.isfinite(found[0].to_numpy(float)).all()
     np.testing.assert_allclose(found[1:], [found[0]] * 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("rows, noted", [(80, True), (228, False)])
+def test_a_small_generalised_gamma_says_that_its_maximum_is_local(rows, noted):
+    lung = sf.datasets.load("lung")[:rows]
+    fit = sf.aft("Surv(time, status == 2) ~ sex", lung, dist="gengamma").fit()
+    assert ("only a local" in " ".join(str(fit.summary()).split())) == noted
