@@ -12,6 +12,7 @@ import time
 import warnings
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import survform as sf
 from benchmarks import (
@@ -221,6 +222,7 @@ PARTS = {
     )
 }
 PARTS |= {"lasso_speed": regularized.lasso, "aalen_speed": regularized.aalen}
+ELAPSED = speed, against_cox, resources  # The others give processor time on one thread.
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -229,4 +231,5 @@ if __name__ == "__main__":
     options = parser.parse_args()
     warnings.simplefilter("ignore", sf.errors.InferenceWarning)
     for name in options.parts or PARTS:
-        publish("performance.md", name, *PARTS[name](), options.write)
+        with threadpool_limits(None if PARTS[name] in ELAPSED else 1):
+            publish("performance.md", name, *PARTS[name](), options.write)
