@@ -33,6 +33,8 @@ def work(job, n):
     """In a process of its own: the seconds, the peak gigabytes, and the last coefficient."""
     data, library = cohort(n), __import__("surpyval" if job == "surpyval" else "survform")
     options, seconds = {"tt": lambda x, t: x * np.log(t)} if job == " + tt(x0)" else {}, []
+    if job != "surpyval":
+        library.coxph(FORMULA + job, data[:200], **options).fit()  # Load the model's modules.
     while sum(seconds) < 1:
         start = time.process_time()
         last = (
